@@ -1,0 +1,1 @@
+"""One adapter per peer. Each runs a copy that is already installed, or says it is absent."""

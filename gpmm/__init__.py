@@ -1,0 +1,65 @@
+"""Genomic-prediction mixed models from R-style formulas.
+
+Public names are imported on first use, so that ``gpmm --help`` does not wait for pandas.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from gpmm.errors import (
+    ConvergenceWarning,
+    DataError,
+    FileFormatError,
+    FormulaError,
+    GpmmError,
+    GpmmWarning,
+    LimitError,
+    ModelError,
+    OptionError,
+)
+
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "gpmm.fitting": ["fit"],
+    "gpmm.formula": ["ModelSpec", "parse_model"],
+    "gpmm.design": ["Design"],
+    "gpmm.design.compiler": ["compile_design"],
+    "gpmm.solvers": ["Solution", "Solver", "list_solvers", "register_solver"],
+    "gpmm.solvers.dispatch": ["solve"],
+    "gpmm.results": ["Fit", "label_solution", "likelihood_ratio_test", "load"],
+    "gpmm.evaluation": ["compare", "cross_validate"],
+    "gpmm.genetics": ["Genotypes", "Pedigree"],
+    "gpmm.genetics.relationships": [
+        "dominance_kinship",
+        "gaussian_kinship",
+        "single_step_kinship",
+        "vanraden_kinship",
+    ],
+    "gpmm.genetics.simulation": ["simulate"],
+    "gpmm.io": ["read_genotypes", "read_kinship", "read_pedigree", "read_table"],
+}
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "FileFormatError",
+    "FormulaError",
+    "GpmmError",
+    "GpmmWarning",
+    "LimitError",
+    "ModelError",
+    "OptionError",
+    *_MODULE_OF,
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'gpmm' has no attribute {name!r}")
+    return getattr(import_module(_MODULE_OF[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,23 @@
+"""A covariance matrix kept as loadings and a diagonal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class FactorForm:
+    """``loadings @ loadings.T + diag(specific)``, for sizes where the matrix itself is too big.
+
+    ``loadings`` is (size, factors), and has no columns for a diagonal matrix.
+    """
+
+    loadings: np.ndarray
+    specific: np.ndarray
+
+    def diagonal(self) -> np.ndarray:
+        return np.einsum("ij,ij->i", self.loadings, self.loadings) + self.specific
+
+    def block(self, levels: np.ndarray) -> np.ndarray:
+        """The dense covariance among some levels."""
+        return self.loadings[levels] @ self.loadings[levels].T + np.diag(self.specific[levels])

@@ -1,0 +1,138 @@
+"""What relates the levels of a random term to one another."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from gpmm.genetics.genotypes import STRIP_CELLS, Genotypes
+
+
+@dataclass(frozen=True, eq=False)
+class MarkerBasis:
+    """Levels are all genotyped individuals; their values are centred dosages times effects.
+
+    Markers are centred on their means over all genotyped individuals, and missing calls are
+    zero after centring. Every marker term of a design shares one instance.
+    """
+
+    kind: ClassVar[str] = "markers"
+    genotypes: Genotypes
+
+    @property
+    def n_markers(self) -> int:
+        return self.genotypes.shape[1]
+
+    def times(self, effects: np.ndarray) -> np.ndarray:
+        """The (individuals, K) values of (markers, K) effects."""
+        strips = self.genotypes.strips(STRIP_CELLS // 4)
+        return np.concatenate([self.genotypes.centred(rows) @ effects for rows in strips])
+
+    def covariance(self, levels: np.ndarray) -> np.ndarray:
+        """``Z Z'`` among some individuals."""
+        result = np.zeros((len(levels), len(levels)))
+        width = max(256, STRIP_CELLS // max(1, len(levels)))
+        for start in range(0, self.n_markers, width):
+            block = self.genotypes.centred(levels, slice(start, start + width))
+            result += block @ block.T
+        return result
+
+    def diagonal(self) -> np.ndarray:
+        """The diagonal of ``Z Z'``."""
+        blocks = self.blocks(np.arange(self.genotypes.shape[0]))
+        return np.concatenate([np.einsum("ij,ij->i", block, block) for block in blocks])
+
+    def spread(self, levels: np.ndarray) -> float:
+        """The expected variance among some levels' values when the term's variance is one."""
+        squares, sums = 0.0, np.zeros(self.n_markers)
+        for block in self.blocks(levels):
+            squares += float(np.vdot(block, block))
+            sums += block.sum(axis=0)
+        return (squares - float(sums @ sums) / len(levels)) / max(1, len(levels) - 1)
+
+    def blocks(self, levels: np.ndarray, dtype: type = np.float64) -> Iterator[np.ndarray]:
+        """The centred dosages of some individuals, a strip at a time."""
+        height = max(1, STRIP_CELLS // 4 // self.n_markers)
+        for start in range(0, len(levels), height):
+            yield self.genotypes.centred(levels[start : start + height], dtype=dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class KernelBasis:
+    """A dense positive semi-definite (levels, levels) covariance, which may be singular.
+
+    Terms that name the same kernel share one instance.
+    """
+
+    kind: ClassVar[str] = "kernel"
+    matrix: np.ndarray
+
+    def covariance(self, levels: np.ndarray) -> np.ndarray:
+        return self.matrix[np.ix_(levels, levels)]
+
+    def diagonal(self) -> np.ndarray:
+        return self.matrix.diagonal()
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        """The covariance times (levels, K) values."""
+        return self.matrix @ values
+
+    def spread(self, levels: np.ndarray) -> float:
+        block = self.covariance(levels)
+        return float(np.trace(block) - block.sum() / len(levels)) / max(1, len(levels) - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class PrecisionBasis:
+    """A covariance known through its sparse inverse, as a pedigree's is."""
+
+    kind: ClassVar[str] = "pedigree"
+    precision: sparse.csc_array
+    log_determinant: float  # of the covariance
+    variances: np.ndarray  # the covariance's diagonal
+
+    @cached_property
+    def _factor(self) -> Any:
+        # Parents come before offspring, so eliminating from the last row up makes no fill.
+        backwards = sparse.csc_array(self.precision[::-1, ::-1])
+        return splu(backwards, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        """The covariance times (levels, K) values."""
+        return self._factor.solve(values[::-1])[::-1]
+
+    def covariance(self, levels: np.ndarray) -> np.ndarray:
+        selector = np.zeros((len(self.variances), len(levels)))
+        selector[levels, np.arange(len(levels))] = 1
+        return self.times(selector)[levels]
+
+    def diagonal(self) -> np.ndarray:
+        return self.variances
+
+    def spread(self, levels: np.ndarray) -> float:
+        """One: a pedigree's variance refers to its founders."""
+        return 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class GridBasis:
+    """Levels are the cells of a full grid in C order, with an estimated autocorrelation per axis.
+
+    Two cells correlate by the product over the axes of ``rho ** distance``.
+    """
+
+    kind: ClassVar[str] = "grid"
+    shape: tuple[int, ...]
+
+    def diagonal(self) -> np.ndarray:
+        return np.ones(int(np.prod(self.shape)))
+
+    def spread(self, levels: np.ndarray) -> float:
+        return 1.0
+
+
+Basis = MarkerBasis | KernelBasis | PrecisionBasis | GridBasis

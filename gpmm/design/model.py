@@ -1,0 +1,152 @@
+"""The frozen records that a solver takes: ``y = X b + sum of Z u + e``."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from gpmm.covariance import Structure
+from gpmm.design.bases import Basis, MarkerBasis
+
+if TYPE_CHECKING:
+    from gpmm.design.encoding import Encoding
+    from gpmm.design.records import Records
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """Variances that the user supplied: a starting point, or known values if ``held``."""
+
+    covariance: np.ndarray  # (structure.size, structure.size)
+    held: bool
+    autocorrelations: tuple[float, ...] | None = None  # one per axis; estimated when None
+
+
+@dataclass(frozen=True, eq=False)
+class RandomTerm:
+    """One random term, whose values form an (n_levels, n_groups) matrix.
+
+    The columns are ``copies`` independent sets of ``structure.size`` columns, so that
+    ``group = copy * structure.size + level of the structure``. Within a set, the values have
+    covariance ``Sigma (x) basis``, with independent levels when there is no basis.
+
+    ====================  ==============  =======  ===========
+    term                  structure.size  copies   levels
+    ====================  ==============  =======  ===========
+    ``env:block``         1               1        the combinations seen
+    ``snp:env``           1               envs     individuals
+    ``us(env):snp``       envs            1        individuals
+    ``us(trait):snp:env`` traits          envs     individuals
+    ``(x | g)``           2               1        levels of g
+    ``te(row, col)``      1               1        spline coefficients
+    ====================  ==============  =======  ===========
+
+    Attributes
+    ----------
+    incidence : (records, n_groups * n_levels) sparse array
+        Column ``group * n_levels + level``.
+    indicator : bool
+        Whether each record has exactly one entry, equal to one. False for slopes and splines.
+    """
+
+    label: str
+    incidence: sparse.csr_array
+    n_levels: int
+    structure: Structure
+    copies: int = 1
+    basis: Basis | None = None
+    indicator: bool = True
+    given: Given | None = None
+
+    @property
+    def kind(self) -> str:
+        """``factor``, ``markers``, ``kernel``, ``pedigree`` or ``grid``."""
+        return "factor" if self.basis is None else self.basis.kind
+
+    @property
+    def n_groups(self) -> int:
+        return self.copies * self.structure.size
+
+    @property
+    def n_effects(self) -> int:
+        """The rows of the term's effects: markers for a marker term, otherwise levels."""
+        return self.basis.n_markers if isinstance(self.basis, MarkerBasis) else self.n_levels
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """Each record's level, for an indicator term."""
+        return self.incidence.indices % self.n_levels
+
+    @cached_property
+    def groups(self) -> np.ndarray:
+        """Each record's group, for an indicator term."""
+        return self.incidence.indices // self.n_levels
+
+    def values(self, effects: np.ndarray) -> np.ndarray:
+        """The (n_levels, n_groups) values of (n_effects, n_groups) effects."""
+        return self.basis.times(effects) if isinstance(self.basis, MarkerBasis) else effects
+
+    def to_records(self, values: np.ndarray) -> np.ndarray:
+        """Each record's share of (n_levels, n_groups) values."""
+        return self.incidence @ values.ravel(order="F")
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """The residual covariance. Records ``i`` and ``j`` have::
+
+        Sigma[groups[i], groups[j]] * (units[i] == units[j]) / sqrt(weights[i] * weights[j])
+            * product over axes of rho ** abs(positions[i] - positions[j])
+
+    No two records share a group, a unit and a position.
+
+    Attributes
+    ----------
+    groups : (records,) integers below ``structure.size``
+    units : (records,) integers, or None when all residuals are independent
+    positions : (records, axes) integers from zero, or None without autoregression
+    weights : (records,) positive numbers, or None
+    """
+
+    label: str
+    structure: Structure
+    groups: np.ndarray
+    units: np.ndarray | None = None
+    positions: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    given: Given | None = None
+
+    @property
+    def kind(self) -> str:
+        """``spatial`` with autoregression, otherwise the structure's name."""
+        return self.structure.name if self.positions is None else "spatial"
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A compiled model. Several traits are stacked, one trait's records after another's.
+
+    Attributes
+    ----------
+    response : (records,) finite numbers, in the user's units
+    fixed : (records, p) sparse array of full column rank; ``p`` may be zero
+    encoding, records : the labels, which only the results use
+    """
+
+    response: np.ndarray
+    fixed: sparse.csr_array
+    terms: tuple[RandomTerm, ...]
+    residual: Residual
+    encoding: "Encoding | None" = field(default=None, repr=False)
+    records: "Records | None" = field(default=None, repr=False)
+
+    @property
+    def n_records(self) -> int:
+        return len(self.response)
+
+    @property
+    def components(self) -> tuple[RandomTerm | Residual, ...]:
+        """The random terms, then the residual: the order of every list of covariances."""
+        return (*self.terms, self.residual)

@@ -1,0 +1,5 @@
+"""Pedigrees."""
+
+
+class Pedigree:
+    """Individuals and their parents."""

@@ -1,0 +1,1 @@
+"""Factorisations, selected inverses, cross-products and compiled kernels."""

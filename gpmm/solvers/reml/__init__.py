@@ -1,0 +1,1 @@
+"""AI-REML and EM-REML: two optimisers over one evaluator of the restricted likelihood."""

@@ -1,0 +1,75 @@
+"""The interface between the REML optimisers and the forms that evaluate the likelihood."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from gpmm.design import Design
+from gpmm.solvers.base import Context, Cost
+from gpmm.solvers.solution import Inference
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Values of all variance parameters, in the order of ``design.components``.
+
+    A term's covariance is positive semi-definite: it may be singular, or exactly zero. The
+    residual's is positive definite. Autocorrelations belong to grid terms and spatial residuals.
+    """
+
+    covariances: tuple[np.ndarray, ...]
+    autocorrelations: tuple[tuple[float, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    """One coordinate of a component: a covariance entry, or the autocorrelation of an axis.
+
+    An entry ``(row, column)`` off the diagonal moves together with its mirror image.
+    """
+
+    component: int
+    entry: tuple[int, int] | None = None
+    axis: int | None = None
+
+
+class State(Inference, ABC):
+    """The mixed-model equations solved at one point.
+
+    It answers the questions of `Inference` that concern fixed and random effects. It stays
+    valid after the form has evaluated other points.
+    """
+
+    loglik: float  # restricted, with lme4's constants
+
+    @abstractmethod
+    def derivatives(self, directions: Sequence[Direction]) -> tuple[np.ndarray, np.ndarray]:
+        """The score and the average information along some directions."""
+
+    @abstractmethod
+    def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The fixed coefficients, and each term's (n_effects, n_groups) effects."""
+
+
+class Form(ABC):
+    """One way to evaluate the likelihood. The constructor does the work that all points share.
+
+    A form receives a design whose response has had its least-squares fixed effects removed.
+    """
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def __init__(self, design: Design, context: Context) -> None: ...
+
+    @classmethod
+    @abstractmethod
+    def cost(cls, design: Design, context: Context) -> Cost | None:
+        """The estimated cost of a whole fit, or None if this form does not suit the design."""
+
+    @abstractmethod
+    def evaluate(self, point: Point) -> State:
+        """Raises ``numpy.linalg.LinAlgError`` where the equations cannot be factorised."""

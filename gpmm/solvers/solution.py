@@ -1,0 +1,120 @@
+"""What a solver returns: arrays in the design's order and the response's units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gpmm.covariance import FactorForm
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """The estimates for one random term, or for the residual. None stands for "cannot give".
+
+    Attributes
+    ----------
+    covariance : (S, S) array or `FactorForm`, where S is the structure's size
+    effects : (n_effects, n_groups) array; None for the residual
+    values : (n_levels, n_groups) array, if a marker term's values are already at hand
+    std_errors : (S, S) array, or (S,) for the variances alone
+    boundary : booleans shaped likewise: at a bound, or not informed by the data
+    autocorrelations, autocorrelation_errors, autocorrelation_boundary : one per ``ar1`` axis
+    label : says what the variance is, when it is not the usual one
+    """
+
+    covariance: np.ndarray | FactorForm
+    effects: np.ndarray | None = None
+    values: np.ndarray | None = None
+    std_errors: np.ndarray | None = None
+    boundary: np.ndarray | None = None
+    autocorrelations: tuple[float, ...] = ()
+    autocorrelation_errors: tuple[float, ...] = ()
+    autocorrelation_boundary: tuple[bool, ...] = ()
+    label: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class ValuePart:
+    """The values of one term in a sum, for N individuals in G environments or traits.
+
+    ``levels`` is (N,), or (N, G) where the level depends on both, with -1 where the term has
+    none; ``groups`` is (G,).
+    """
+
+    term: int
+    levels: np.ndarray
+    groups: np.ndarray
+
+
+class Inference:
+    """Sampling variances, computed when asked for. None means that the method cannot give them.
+
+    Methods with ``force`` also return None when it is false and the work would take minutes.
+    """
+
+    def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray | None:
+        """The (r, r) covariance of (r, p) combinations of the fixed coefficients."""
+        return None
+
+    def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray | None:
+        """The diagonal of `fixed_covariance`."""
+        covariance = self.fixed_covariance(combinations)
+        return None if covariance is None else covariance.diagonal().copy()
+
+    def entry_covariance(self, entries: np.ndarray) -> np.ndarray | None:
+        """The (r, r) sampling covariance of (r, 3) entries: component, row and column."""
+        return None
+
+    def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
+        """The (n_effects, n_groups) prediction error variances of a term's effects."""
+        return None
+
+    def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
+        """The (N, G) prediction error variances of the sum of some terms' values."""
+        return None
+
+    def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
+        """The (G,) prediction error variances of those sums' totals over the N individuals."""
+        return None
+
+    def heritabilities(self, terms: Sequence[int]) -> tuple[np.ndarray, np.ndarray] | None:
+        """A sampler's own posterior means and deviations of these terms' share of variance."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solver's answer. Fitted values are ``X fixed`` plus each term's values.
+
+    Attributes
+    ----------
+    fixed : (p,) coefficients
+    terms : a `Component` per random term of the design
+    notes : sentences for the summary, such as the engine chosen
+    warnings : sentences for the summary that are also raised as warnings
+    tables : further results by name, each a mapping of columns to equally long arrays.
+        A column named ``group`` holds levels of the residual's structure, and is labelled.
+    carried : (units, S) expected residuals of the cells that have no record, given the
+        other records of the same unit, and zero elsewhere. `predict` adds them.
+    state : what the solver needs in order to go on from here; see `Solver.extend`
+    """
+
+    fixed: np.ndarray
+    terms: tuple[Component, ...]
+    residual: Component
+    converged: bool
+    iterations: int
+    loglik: float | None = None
+    inference: Inference = field(default_factory=Inference)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    tables: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    carried: np.ndarray | None = None
+    state: Any = None
+
+    @property
+    def components(self) -> tuple[Component, ...]:
+        return (*self.terms, self.residual)
