@@ -3,6 +3,9 @@
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
+
+from gpmm.errors import DataError, listing
 
 
 def as_label(value: object) -> str:
@@ -16,3 +19,20 @@ def as_labels(values: Iterable[object]) -> np.ndarray:
     """An object array of ``str``."""
     listed = values.tolist() if hasattr(values, "tolist") else values
     return np.array([v if type(v) is str else as_label(v) for v in listed], dtype=object)
+
+
+def check_unique(labels: np.ndarray, phrase: str) -> None:
+    """Refuses repeated labels, listing them after a phrase."""
+    if len(set(labels)) < len(labels):
+        raise DataError(f"{phrase}: {listing(pd.unique(labels[pd.Index(labels).duplicated()]))}.")
+
+
+def find_labels(wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The position of each wanted label among the known ones, or -1."""
+    place = dict(zip(known, range(len(known)), strict=True))
+    return np.fromiter((place.get(label, -1) for label in wanted), np.intp, len(wanted))
+
+
+def is_unlabelled(index: pd.Index) -> bool:
+    """Whether an index is the unnamed 0, 1, 2, ... that pandas gives when there are no labels."""
+    return isinstance(index, pd.RangeIndex) and index.start == 0 and index.name is None
