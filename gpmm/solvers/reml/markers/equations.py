@@ -1,0 +1,61 @@
+"""What the two ways of holding the marker equations have in common.
+
+``T`` stands for the (records, N) columns of the unknowns, ``H`` for the covariance of the
+residuals plus the absorbed marker term, and ``C`` for ``T'H⁻¹T`` plus the inverse variances of
+the random unknowns. With an absorbed term, ``C`` is the Schur complement of equation 7.9.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmm.linalg.runner import Handle, Runner
+from gpmm.linalg.tiles import InverseCholesky
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Sums over the records for each of v variances, with the working variates ``f = dV P y``.
+
+    Attributes
+    ----------
+    score : (v,) the derivatives by the variances in ``H``; zero for the others
+    products : (v, v) ``f'H⁻¹f``
+    projections : (N, v) ``T'H⁻¹f``
+    """
+
+    score: np.ndarray
+    products: np.ndarray
+    projections: np.ndarray
+
+    @classmethod
+    def zeros(cls, size: int, n_variances: int) -> "Moments":
+        square = np.zeros((n_variances, n_variances))
+        return cls(np.zeros(n_variances), square, np.zeros((size, n_variances)))
+
+
+class Equations(ABC):
+    """The data's part of the equations, at any (v,) vector of variances."""
+
+    runner: Runner
+    spans: list[slice]
+
+    @abstractmethod
+    def tile(self, variances: np.ndarray, i: int, j: int) -> Handle:
+        """A tile of ``T'H⁻¹T``."""
+
+    @abstractmethod
+    def totals(self, variances: np.ndarray) -> tuple[np.ndarray, float]:
+        """The (N + 1,) product ``[T y]'H⁻¹y``, and ``log|H|`` without the weights."""
+
+    @abstractmethod
+    def moments(
+        self,
+        variances: np.ndarray,
+        factor: InverseCholesky,
+        solution: np.ndarray,
+        parameters: np.ndarray,
+        variates: np.ndarray,
+    ) -> Moments:
+        """The variances at ``parameters`` (t,) have working variates ``T @ variates`` (N, t)."""

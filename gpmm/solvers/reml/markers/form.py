@@ -1,0 +1,39 @@
+"""The marker equations as a form of the REML likelihood."""
+
+import numpy as np
+
+from gpmm.design import Design
+from gpmm.errors import ModelError
+from gpmm.solvers.base import Context, Cost
+from gpmm.solvers.reml.form import Form, Point, State
+from gpmm.solvers.reml.markers.layout import Layout
+from gpmm.solvers.reml.markers.state import MarkerState
+from gpmm.solvers.reml.markers.system import System
+
+
+class MarkerForm(Form):
+    """Fits ``snp``, one of ``snp:env`` and ``diag(env):snp``, and independent random factors.
+
+    The residual has one variance, or one for each environment. With a client in the context, the
+    workers hold the equations.
+    """
+
+    name = "markers"
+
+    def __init__(self, design: Design, context: Context) -> None:
+        layout = Layout.of(design)
+        if layout is None:
+            raise ModelError(
+                "The marker equations fit 'snp', one of 'snp:env' and 'diag(env):snp', and "
+                "independent random factors, with one residual variance or one per environment."
+            )
+        self.system = System(layout, context)
+
+    @classmethod
+    def cost(cls, design: Design, context: Context) -> Cost | None:
+        layout = Layout.of(design)
+        return None if layout is None else System(layout, context).cost()
+
+    def evaluate(self, point: Point) -> State:
+        variances = np.concatenate([covariance.diagonal() for covariance in point.covariances])
+        return MarkerState(self.system, variances)

@@ -1,0 +1,180 @@
+"""How a design maps onto the marker equations.
+
+The unknowns are the main marker effects, the levels of the further random factors and the fixed
+coefficients, in that order. Marker effects by environment are absorbed into the residual
+covariance ``H``, which is block-diagonal by environment.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gpmm.design import Design
+from gpmm.design.bases import MarkerBasis
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum:
+    """The records that share a residual variance and an environment's marker effects.
+
+    Records are scaled by the roots of their weights. ``F`` stands for their q columns that are
+    not markers: the random factors, the fixed effects and, last, the response.
+
+    Attributes
+    ----------
+    individuals, weights : (L,) the genotypes' rows that have records, and their summed weights
+    totals : (L, q) sparse array; each individual's weighted sum of its rows of ``F``
+    squares : (q, q) sparse array, ``F'F``
+    """
+
+    individuals: np.ndarray
+    weights: np.ndarray
+    totals: sparse.csr_array
+    squares: sparse.csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A design that the marker equations can fit; see `of`.
+
+    Attributes
+    ----------
+    main, absorbed : the positions of ``snp`` and ``snp:env`` among the terms, or None
+    strata : (records,) each record's stratum
+    groups, residual_groups : (strata,) each stratum's group in the absorbed term and the residual
+    """
+
+    design: Design
+    main: int | None
+    absorbed: int | None
+    basis: MarkerBasis
+    individuals: np.ndarray
+    strata: np.ndarray
+    groups: np.ndarray
+    residual_groups: np.ndarray
+
+    @classmethod
+    def of(cls, design: Design) -> "Layout | None":
+        """None unless all terms are uncorrelated factors, one ``snp`` and one ``snp:env``."""
+        main: list[int] = []
+        absorbed: list[int] = []
+        bases = []
+        for index, term in enumerate(design.terms):
+            if isinstance(term.basis, MarkerBasis) and term.indicator:
+                (main if term.n_groups == 1 else absorbed).append(index)
+                bases.append(term.basis)
+            elif term.basis is not None:
+                return None
+        if not bases or len(absorbed) > 1 or len(main) > 1 + (not absorbed):
+            return None
+        if len(main) == 2:  # snp:env with a single environment
+            absorbed.append(main.pop())
+        individuals = design.terms[(main + absorbed)[0]].levels
+        residual = design.residual
+        if (
+            residual.positions is not None
+            or any(p.structure.correlated and p.structure.size > 1 for p in design.components)
+            or not all(np.array_equal(design.terms[i].levels, individuals) for i in absorbed)
+        ):
+            return None
+        labels = design.terms[absorbed[0]].groups if absorbed else residual.groups
+        groups, first, strata = np.unique(labels, return_index=True, return_inverse=True)
+        if not np.array_equal(residual.groups[first][strata], residual.groups):
+            return None  # residual variances that differ within an environment
+        return cls(
+            design,
+            main[0] if main else None,
+            absorbed[0] if absorbed else None,
+            bases[0],
+            individuals,
+            strata,
+            groups,
+            residual.groups[first],
+        )
+
+    @property
+    def genotypes(self) -> Any:
+        return self.basis.genotypes
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Where each component's variances start in the vector of all, and where they end."""
+        return np.cumsum([0] + [part.structure.size for part in self.design.components])
+
+    @cached_property
+    def columns(self) -> dict[int, slice]:
+        """The unknowns of each term but the absorbed one, a group after another."""
+        terms = self.design.terms
+        factors = [index for index, term in enumerate(terms) if term.basis is None]
+        spans, start = {}, 0
+        for index in factors if self.main is None else [self.main, *factors]:
+            spans[index] = slice(
+                start, start := start + terms[index].n_effects * terms[index].n_groups
+            )
+        return spans
+
+    @property
+    def n_main(self) -> int:
+        return 0 if self.main is None else self.basis.n_markers
+
+    @property
+    def n_random(self) -> int:
+        return max((span.stop for span in self.columns.values()), default=0)
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns, N."""
+        return self.n_random + self.design.fixed.shape[1]
+
+    def parameters(self, term: int) -> np.ndarray:
+        """The position of each group's variance in the vector of all."""
+        part = self.design.terms[term]
+        return self.starts[term] + np.arange(part.n_groups) % part.structure.size
+
+    @cached_property
+    def column_parameters(self) -> np.ndarray:
+        """The position of each random unknown's variance."""
+        terms = self.design.terms
+        parts = [np.repeat(self.parameters(i), terms[i].n_effects) for i in self.columns]
+        return np.concatenate([np.zeros(0, dtype=int), *parts])
+
+    @cached_property
+    def residual_parameters(self) -> np.ndarray:
+        """The position of each stratum's residual variance."""
+        return self.starts[-2] + self.residual_groups
+
+    @cached_property
+    def absorbed_parameters(self) -> np.ndarray | None:
+        """The position of each stratum's marker variance."""
+        return None if self.absorbed is None else self.parameters(self.absorbed)[self.groups]
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        given = self.design.residual.weights
+        return np.ones(self.design.n_records) if given is None else np.asarray(given, dtype=float)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The records in each stratum."""
+        return np.bincount(self.strata)
+
+    def others(self) -> sparse.csr_array:
+        """The (records, q) columns that are not markers, the response last."""
+        design = self.design
+        parts = [term.incidence for term in design.terms if term.basis is None]
+        parts += [design.fixed, design.response[:, None]]
+        return sparse.hstack([sparse.csr_array(part, dtype=float) for part in parts], format="csr")
+
+    def split(self) -> list[Stratum]:
+        """All that the equations need of the records, stratum by stratum."""
+        others, result = self.others(), []
+        for records in np.split(np.argsort(self.strata, kind="stable"), self.counts.cumsum()[:-1]):
+            weights, rows = self.weights[records], others[records]
+            individuals, cells = np.unique(self.individuals[records], return_inverse=True)
+            summing = sparse.csr_array((weights, (cells, np.arange(len(records)))))
+            squares = sparse.csr_array(rows.T @ (sparse.diags_array(weights) @ rows))
+            result.append(Stratum(individuals, summing.sum(axis=1), summing @ rows, squares))
+        return result

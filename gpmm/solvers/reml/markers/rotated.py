@@ -1,0 +1,234 @@
+"""Needles (chapter 7): the equations as a sum over the environments' rotated blocks.
+
+Each worker keeps its share of the blocks. An iteration multiplies them twice: by themselves for
+the Schur complement, and by its inverse factor for the leverages, which give every trace.
+"""
+
+import tempfile
+import weakref
+from collections.abc import Callable, Sequence
+from operator import getitem
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas
+
+from gpmm.linalg.runner import Handle, Runner
+from gpmm.linalg.tiles import InverseCholesky, add_parts, length, times_transposed_row
+from gpmm.solvers.base import Context
+from gpmm.solvers.reml.markers.blocks import Block, rotate, spill
+from gpmm.solvers.reml.markers.equations import Equations, Moments
+from gpmm.solvers.reml.markers.layout import Layout
+from gpmm.solvers.reml.markers.plan import Plan
+
+_STAGE = "rotating environments"
+
+
+class RotatedEquations(Equations):
+    """Holds a `Block` per stratum, in memory, in a temporary file or on a worker."""
+
+    def __init__(self, layout: Layout, plan: Plan, runner: Runner, context: Context) -> None:
+        self.layout, self.runner, self.spans = layout, runner, plan.spans
+        self.places, self.blocks = plan.places, []
+        genotypes, absorbed = runner.share(layout.genotypes), layout.absorbed_parameters
+        if plan.spilled.any():
+            file = tempfile.TemporaryFile(prefix="gpmm-")  # noqa: SIM115
+            weakref.finalize(self, file.close)
+        for index, stratum in enumerate(layout.split()):
+            block = runner.submit(
+                rotate,
+                genotypes,
+                stratum,
+                layout.n_main,
+                plan.height,
+                layout.counts[index],
+                layout.residual_parameters[index],
+                None if absorbed is None else absorbed[index],
+                place=self.places[index],
+            )
+            self.blocks.append(spill(block, file) if plan.spilled[index] else block)
+            del block
+            if not runner.remote:
+                context.advance(_STAGE, index + 1, len(self.places))
+        for finished in runner.completions(self.blocks):
+            context.advance(_STAGE, finished, len(self.places))
+        self._shares = {
+            place: [self.blocks[index] for index in np.flatnonzero(self.places == place)]
+            for place in np.unique(self.places).tolist()
+        }
+
+    def _each_share(self, task: Callable[..., Any], *arguments: Any) -> list[Handle]:
+        submit = self.runner.submit
+        return [submit(task, share, *arguments, place=at) for at, share in self._shares.items()]
+
+    def tile(self, variances: np.ndarray, i: int, j: int) -> Handle:
+        parts = self._each_share(_tile, variances, self.spans[i], self.spans[j])
+        return add_parts(self.runner, parts, j)
+
+    def totals(self, variances: np.ndarray) -> tuple[np.ndarray, float]:
+        rights, logs = zip(*self.runner.gather(self._each_share(_totals, variances)), strict=True)
+        return np.sum(rights, axis=0), sum(logs)
+
+    def moments(
+        self,
+        variances: np.ndarray,
+        factor: InverseCholesky,
+        solution: np.ndarray,
+        parameters: np.ndarray,
+        variates: np.ndarray,
+    ) -> Moments:
+        tasks = self._each_share(_moments, variances, solution, parameters, variates)
+        traces = []
+        for i, row in enumerate(factor.rows):
+            traces += self._each_share(_leverage_traces, variances, row, self.spans[: i + 1])
+        parts = self.runner.gather(tasks)
+        return Moments(
+            np.sum([part.score for part in parts] + self.runner.gather(traces), axis=0),
+            np.sum([part.products for part in parts], axis=0),
+            np.sum([part.projections for part in parts], axis=0),
+        )
+
+    def absorbed_effects(self, variances: np.ndarray, solution: np.ndarray) -> np.ndarray:
+        """The (markers, strata) effects ``s Z'P y``."""
+        n_markers = self.layout.basis.n_markers
+        result = np.empty((n_markers, len(self.blocks)))
+        parts = self.runner.gather(self._each_share(_effects, variances, solution, n_markers))
+        for place, part in zip(self._shares, parts, strict=True):
+            result[:, self.places == place] = part
+        return result
+
+    def eliminate(
+        self, stratum: int, variances: np.ndarray, outer: np.ndarray, inner: np.ndarray
+    ) -> tuple[Handle, np.ndarray]:
+        """Restates c sums of unknowns (N, c) and of a stratum's marker effects (markers, c).
+
+        Returns a handle to (N, c) sums of the unknowns alone, and the (c,) error variances that
+        the original sums have beyond theirs.
+        """
+        submit, place = self.runner.submit, self.places[stratum]
+        outer, inner = self.runner.share(outer), self.runner.share(inner)
+        pair = submit(_eliminate, self.blocks[stratum], variances, outer, inner, place=place)
+        beyond = self.runner.gather([submit(getitem, pair, 1, place=place)])[0]
+        return submit(getitem, pair, 0, place=place), beyond
+
+
+def _tile(
+    blocks: Sequence[Block], variances: np.ndarray, below: slice, beside: slice
+) -> np.ndarray:
+    tile = np.zeros((length(below), length(beside)), order="F")
+    for block in blocks:
+        (left, rows), (right, columns) = block.part(below), block.part(beside)
+        if not len(rows) or not len(columns):
+            continue
+        whole = (len(rows), len(columns)) == tile.shape
+        into = {"beta": 1.0, "c": tile, "overwrite_c": 1} if whole else {}
+        precisions = block.precisions(variances)[:, None]
+        if below == beside:
+            product = blas.dsyrk(1.0, np.sqrt(precisions) * left, trans=1, lower=1, **into)
+        else:
+            product = blas.dgemm(1.0, precisions * left, right, trans_a=1, **into)
+        if len(rows) < len(tile) and len(columns) == tile.shape[1]:
+            tile[rows] += product
+        elif not whole:
+            tile[np.ix_(rows, columns)] += product
+    return tile
+
+
+def _totals(blocks: Sequence[Block], variances: np.ndarray) -> tuple[np.ndarray, float]:
+    right, log_determinant = np.zeros(blocks[0].columns[-1] + 1), 0.0
+    for block in blocks:
+        rows, columns = block.part(slice(0, len(right)))
+        precisions = block.precisions(variances)
+        right[columns] += blas.dgemv(1.0, rows, precisions * rows[:, -1], trans=1)
+        log_determinant += (block.n_records - len(rows)) * np.log(variances[block.residual])
+        log_determinant -= np.log(precisions).sum()
+    return right, log_determinant
+
+
+def _projected(block: Block, variances: np.ndarray, solution: np.ndarray) -> np.ndarray:
+    """The block's rows of ``P y``."""
+    rows, columns = block.part(slice(0, len(solution) + 1))
+    return block.precisions(variances) * blas.dgemv(1.0, rows, np.append(-solution, 1)[columns])
+
+
+def _moments(
+    blocks: Sequence[Block],
+    variances: np.ndarray,
+    solution: np.ndarray,
+    parameters: np.ndarray,
+    variates: np.ndarray,
+) -> Moments:
+    """All but the leverages' part of the score."""
+    result = Moments.zeros(len(solution), len(variances))
+    for block in blocks:
+        rows, columns = block.part(slice(0, len(solution)))
+        precisions, projected = block.precisions(variances), _projected(block, variances, solution)
+        own, slopes = _slopes(block)
+        result.score[own] += (projected**2 - precisions) @ slopes / 2
+        result.score[block.residual] -= (
+            (block.n_records - len(rows)) / variances[block.residual] / 2
+        )
+        working = np.hstack([_product(rows, variates[columns]), projected[:, None] * slopes])
+        weighted, involved = precisions[:, None] * working, np.r_[parameters, own]
+        result.products[np.ix_(involved, involved)] += working.T @ weighted
+        result.projections[np.ix_(columns, involved)] += _product(rows, weighted, transposed=True)
+    return result
+
+
+def _slopes(block: Block) -> tuple[list[int], np.ndarray]:
+    """The positions of the block's variances, and the derivatives of its diagonal by each."""
+    ones = np.ones((len(block.eigenvalues), 1))
+    if block.absorbed is None:
+        return [block.residual], ones
+    return [block.residual, block.absorbed], np.c_[ones, block.eigenvalues]
+
+
+def _product(rows: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+    # NumPy has its own BLAS, whose waiting threads would compete with SciPy's.
+    if not rows.size or not right.size:
+        return (rows.T if transposed else rows) @ right
+    return blas.dgemm(1.0, rows, right, trans_a=transposed)
+
+
+def _leverage_traces(
+    blocks: Sequence[Block], variances: np.ndarray, row: list[np.ndarray], spans: list[slice]
+) -> np.ndarray:
+    """What a row of the inverse factor adds to the score: ``tr(C⁻¹ T'H⁻¹ dH H⁻¹T) / 2``."""
+    score = np.zeros(len(variances))
+    for block in blocks:
+        parts, tiles = [], []
+        for span, tile in zip(spans, row, strict=True):
+            part, columns = block.part(span)
+            if len(columns):
+                parts.append(part)
+                tiles.append(tile if len(columns) == length(span) else tile[:, columns])
+        if parts:
+            whitened = times_transposed_row(parts, tiles, triangular=tiles[-1] is row[-1])
+            own, slopes = _slopes(block)
+            leverages = np.einsum("ij,ij->i", whitened, whitened)
+            score[own] += (block.precisions(variances) ** 2 * leverages) @ slopes / 2
+    return score
+
+
+def _effects(
+    blocks: Sequence[Block], variances: np.ndarray, solution: np.ndarray, n_markers: int
+) -> np.ndarray:
+    effects = []
+    for block in blocks:
+        projected, markers = _projected(block, variances, solution), block.rows[:, :n_markers]
+        effects.append(blas.dgemv(variances[block.absorbed], markers, projected, trans=1))
+    return np.column_stack(effects)
+
+
+def _eliminate(
+    block: Block, variances: np.ndarray, outer: np.ndarray, inner: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    # Given the unknowns u, the effects have mean s Z'H⁻¹(y - T u) and covariance s I - s² Z'H⁻¹Z.
+    spread = variances[block.absorbed]
+    rotated = spread * _product(block.rows[:, : len(inner)], inner)
+    weighted = block.precisions(variances)[:, None] * rotated
+    rows, columns = block.part(slice(0, len(outer)))
+    restated = outer.copy()
+    restated[columns] -= _product(rows, weighted, transposed=True)
+    beyond = spread * np.einsum("ij,ij->j", inner, inner) - np.einsum("ij,ij->j", rotated, weighted)
+    return restated, beyond

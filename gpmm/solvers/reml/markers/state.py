@@ -1,0 +1,123 @@
+"""The marker equations solved at one point: likelihood, derivatives and effects."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from gpmm.solvers.reml.form import Direction, State
+from gpmm.solvers.reml.markers import precision
+from gpmm.solvers.reml.markers.rotated import RotatedEquations
+from gpmm.solvers.reml.markers.system import System
+from gpmm.solvers.solution import ValuePart
+
+# A zero variance stands in the equations as this share of the residual's. That is far below
+# rounding, and no formula here loses digits as a variance shrinks.
+_VANISHING = 1e-40
+_KEPT_FIXED = 2000  # the most fixed effects whose whole covariance is kept
+
+
+class MarkerState(State):
+    """Keeps vectors only, and asks the system for the factor when it needs it again."""
+
+    def __init__(self, system: System, variances: np.ndarray) -> None:
+        self.system, self.layout = system, (layout := system.layout)
+        if not np.all(variances[layout.residual_parameters] > 0):
+            raise np.linalg.LinAlgError("A residual variance is not positive.")
+        self._zero = variances == 0
+        least = _VANISHING * variances[layout.residual_parameters].min()
+        self.variances = np.maximum(variances, least)
+        factor = system.factor(self.variances)
+        right, log_determinant = system.equations.totals(self.variances)
+        self.solution = factor.solve(right[:-1, None])[:, 0]
+        self._diagonal, self._shortfall = factor.diagonal, factor.shortfall
+        self._priors = self.variances[layout.column_parameters]
+        log_determinant += np.log(factor.pivots[: layout.n_random] * self._priors).sum()
+        log_determinant += np.log(factor.pivots[layout.n_random :]).sum()
+        log_determinant -= np.log(layout.weights).sum()
+        freedom = layout.design.n_records - layout.design.fixed.shape[1]
+        quadratic = right[-1] - right[:-1] @ self.solution
+        self.loglik = float(-(freedom * np.log(2 * np.pi) + log_determinant + quadratic) / 2)
+
+    def derivatives(self, directions: Sequence[Direction]) -> tuple[np.ndarray, np.ndarray]:
+        starts = self.layout.starts
+        chosen = np.array([starts[d.component] + (d.entry or (0,))[0] for d in directions], int)
+        score, information = self._derivatives
+        return score[chosen], information[np.ix_(chosen, chosen)]
+
+    @cached_property
+    def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        layout, factor = self.layout, self.system.factor(self.variances)
+        projected = self.solution[: layout.n_random] / self._priors  # T'P y
+        parameters, which = np.unique(layout.column_parameters, return_inverse=True)
+        variates = np.zeros((layout.size, len(parameters)))
+        variates[np.arange(layout.n_random), which] = projected
+        moments = self.system.equations.moments(
+            self.variances, factor, self.solution, parameters, variates
+        )
+        traces = self._shortfall[: layout.n_random] / self._priors  # the diagonal of T'P T
+        score = moments.score.copy()
+        score[parameters] += np.bincount(which, projected**2 - traces) / 2
+        whitened = factor.whiten(moments.projections)
+        information = moments.products - whitened.T @ whitened  # equation 6.7
+        return score, (information + information.T) / 4
+
+    def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        layout, equations = self.layout, self.system.equations
+        effects = []
+        for index, term in enumerate(layout.design.terms):
+            if index == layout.absorbed and isinstance(equations, RotatedEquations):
+                values = np.zeros((term.n_effects, term.n_groups))
+                values[:, layout.groups] = equations.absorbed_effects(self.variances, self.solution)
+            else:
+                values = self._of_term(self.solution, index)
+            effects.append(self._unless_zero(values, index))
+        if equations.runner.remote and layout.size - layout.n_random <= _KEPT_FIXED:
+            _ = self._fixed_covariance  # fetched while the workers are still there
+        return self.solution[layout.n_random :].copy(), effects
+
+    def _of_term(self, values: np.ndarray, term: int) -> np.ndarray:
+        return (
+            values[self.layout.columns[term]].reshape(self.layout.design.terms[term].n_groups, -1).T
+        )
+
+    def _unless_zero(self, values: np.ndarray, term: int) -> np.ndarray:
+        return np.where(self._zero[self.layout.parameters(term)], 0.0, values)
+
+    def _among_unknowns(self, combinations: sparse.csr_array) -> np.ndarray:
+        return np.pad(combinations.T.toarray().astype(float), ((self.layout.n_random, 0), (0, 0)))
+
+    def _covariance(self, combinations: sparse.csr_array) -> np.ndarray:
+        whitened = self.system.factor(self.variances).whiten(self._among_unknowns(combinations))
+        whitened = whitened[self.layout.n_random :]  # the factor is triangular
+        return whitened.T @ whitened
+
+    @cached_property
+    def _fixed_covariance(self) -> np.ndarray:
+        return self._covariance(sparse.eye_array(self.layout.design.fixed.shape[1], format="csr"))
+
+    def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray:
+        if not all(combinations.shape):
+            return np.zeros((combinations.shape[0],) * 2)
+        if combinations.shape[1] > _KEPT_FIXED:
+            return self._covariance(combinations)
+        return combinations @ (combinations @ self._fixed_covariance).T
+
+    def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray:
+        result = np.zeros(combinations.shape[0])
+        for span in precision.batches(len(result), self.layout.size):
+            result[span] = self.fixed_covariance(combinations[span]).diagonal()
+        return result
+
+    def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
+        if term != self.layout.absorbed:
+            return self._unless_zero(self._of_term(self._diagonal, term), term)
+        result = precision.absorbed_variances(self.system, self.variances, force)
+        return None if result is None else self._unless_zero(result, term)
+
+    def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
+        return precision.value_variances(self.system, self.variances, parts, force)
+
+    def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
+        return precision.total_variances(self.system, self.variances, parts)

@@ -1,0 +1,97 @@
+"""The equations of one fit, wherever they are held, with their latest factorisation."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gpmm.errors import LimitError, gigabytes
+from gpmm.linalg.runner import Runner
+from gpmm.linalg.tiles import InverseCholesky
+from gpmm.solvers.base import Context, Cost
+from gpmm.solvers.reml.markers.cluster import ClusterRunner
+from gpmm.solvers.reml.markers.equations import Equations
+from gpmm.solvers.reml.markers.layout import Layout
+from gpmm.solvers.reml.markers.plan import EVALUATIONS, Plan, Planner
+from gpmm.solvers.reml.markers.rotated import RotatedEquations
+from gpmm.solvers.reml.markers.summed import SummedEquations
+
+_WORKER_SHARE = 0.6  # of its memory limit, above which a Dask worker starts to spill
+
+
+class System:
+    """Plans at once, and reads the genotypes when the equations are first needed.
+
+    Only the latest factor is kept, since it may take a large part of the memory. If the client
+    closes, as it often has before a standard error is asked for, the work moves to this process.
+    """
+
+    def __init__(self, layout: Layout, context: Context) -> None:
+        self.layout, self.planner = layout, Planner(layout)
+        self._use(context)
+
+    def _use(self, context: Context) -> None:
+        self._context = context
+        self._equations: Equations | None = None
+        self._latest: tuple[np.ndarray, InverseCholesky] | None = None
+        # The records' columns, and a few copies of the marker effects.
+        n_effects = sum(term.n_effects * term.n_groups for term in self.layout.design.terms)
+        self._own_bytes = self.planner.record_bytes + 32 * n_effects
+        if context.client is None:
+            self._runner = Runner()
+            self._plan = self.planner.choose(context.memory - self._own_bytes)
+        else:
+            self._runner = cluster = ClusterRunner(context.client)
+            self._plan = self.planner.choose(_WORKER_SHARE * cluster.memory, cluster.n_workers)
+
+    @property
+    def plan(self) -> Plan:
+        if not self._runner.alive:
+            self._use(replace(self._context, client=None, on_progress=None))
+        return self._plan
+
+    def cost(self) -> Cost:
+        """Of a whole fit. Each worker counts as two cores."""
+        plan, genotypes = self.plan, self.layout.genotypes
+        if not self._runner.remote:
+            return Cost(plan.seconds, plan.memory + self._own_bytes)
+        sent = 0 if genotypes.on_disk else 2 * genotypes.dosages.nbytes
+        tasks = (EVALUATIONS + 1) * 0.01 * (len(plan.spans) + 2) ** 2
+        return Cost(plan.seconds / self._runner.n_workers + tasks, self._own_bytes + sent)
+
+    def seconds_until_factor(self, variances: np.ndarray) -> float:
+        """The time that `factor` would take."""
+        plan = self.plan
+        if self._holds(variances):
+            return 0.0
+        if self._equations is None and plan.memory > self._context.memory:
+            return np.inf
+        return plan.evaluation + (plan.setup if self._equations is None else 0)
+
+    def _holds(self, variances: np.ndarray) -> bool:
+        return self._latest is not None and np.array_equal(self._latest[0], variances)
+
+    @property
+    def equations(self) -> Equations:
+        plan, runner = self.plan, self._runner
+        if self._equations is None:
+            if isinstance(runner, ClusterRunner) and plan.memory > runner.memory:
+                raise LimitError(
+                    f"With {runner.n_workers} Dask workers each needs about "
+                    f"{gigabytes(plan.memory)}, but the smallest has {gigabytes(runner.memory)}. "
+                    f"Add workers or memory, or use method='pegs' or 'thgs'."
+                )
+            kind = RotatedEquations if plan.rotated else SummedEquations
+            self._equations = kind(self.layout, plan, runner, self._context)
+        return self._equations
+
+    def factor(self, variances: np.ndarray) -> InverseCholesky:
+        """The inverse factor of ``C`` at positive variances."""
+        equations, layout = self.equations, self.layout
+        if self._latest is None or not self._holds(variances):
+            self._latest = None
+            ridge = np.zeros(layout.size)
+            ridge[: layout.n_random] = 1 / variances[layout.column_parameters]
+            tile = partial(equations.tile, variances)
+            self._latest = variances, InverseCholesky(self._runner, tile, equations.spans, ridge)
+        return self._latest[1]

@@ -1,0 +1,143 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gpmm.covariance import Diagonal, Unstructured
+from gpmm.design.bases import KernelBasis
+from gpmm.errors import ModelError
+from gpmm.solvers.base import Context
+from gpmm.solvers.reml.markers import MarkerForm, precision
+from gpmm.solvers.reml.markers.plan import Planner
+from gpmm.solvers.solution import ValuePart
+from tests.solvers.reml.markers.cases import (
+    LINES,
+    check_errors,
+    check_estimates,
+    close,
+    directions,
+    make_design,
+    make_point,
+    rescaled,
+)
+
+MODELS = [
+    "snp",
+    "snp:env",
+    "diag(env):snp",
+    "snp + snp:env",
+    "line + snp + env:block",
+    "snp:env + env:block + snp + line",
+    "snp + diag(env):snp + slopes",
+    "snp:env + line",
+]
+VARIANTS = [
+    {},
+    {"diag": True},
+    {"weights": True, "missing": True},
+    {"diag": True, "weights": True, "fixed": False},
+]
+
+
+def evaluate(design, point, **context):
+    return MarkerForm(design, Context(**context)).evaluate(point)
+
+
+@pytest.mark.parametrize("tile", ["", "9"])
+@pytest.mark.parametrize("variant", VARIANTS, ids=lambda variant: "-".join(variant))
+@pytest.mark.parametrize("terms", MODELS)
+def test_agrees_with_the_dense_formulas(terms, variant, tile, monkeypatch):
+    monkeypatch.setenv("GPMM_TILE_SIZE", tile)
+    design = make_design(terms, **variant)
+    point = make_point(design)
+    state = evaluate(design, point)
+    check_estimates(state, design, point)
+    check_errors(state, design, point)
+
+
+@pytest.mark.parametrize("kind", ["_summed", "_rotated"])
+def test_both_ways_of_holding_separate_residual_variances(kind, monkeypatch):
+    monkeypatch.setenv("GPMM_TILE_SIZE", "9")
+    other = "_summed" if kind == "_rotated" else "_rotated"
+    monkeypatch.setattr(Planner, other, getattr(Planner, kind))
+    design = make_design("snp + env:block", diag=True, weights=True)
+    point = make_point(design)
+    state = evaluate(design, point)
+    assert state.system.plan.rotated == (kind == "_rotated")
+    check_estimates(state, design, point)
+
+
+@pytest.mark.parametrize(
+    "zero", [("snp",), ("snp:env",), ("line",), ("snp", "snp:env", "line")], ids="-".join
+)
+@pytest.mark.parametrize("terms", ["snp + line", "snp + snp:env + line"])
+@pytest.mark.parametrize("least", [0, 1e-13])
+def test_variances_at_and_near_zero(terms, zero, least, monkeypatch):
+    monkeypatch.setenv("GPMM_TILE_SIZE", "16")
+    design = make_design(terms)
+    point = make_point(design, zero)
+    point = replace(point, covariances=tuple(part + least for part in point.covariances))
+    state = evaluate(design, point)
+    check_estimates(state, design, point)
+    check_errors(state, design, point)
+    for term, effects in zip(design.terms, state.effects()[1], strict=True):
+        assert effects.any() == (term.label not in zero or least > 0)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.parametrize("terms", ["snp + line", "snp + snp:env + line"])
+def test_units_do_not_matter(terms, scale):
+    design = make_design(terms)
+    point = make_point(design, ("line",))
+    plain, scaled = evaluate(design, point), evaluate(*rescaled(design, point, scale))
+    freedom = design.n_records - design.fixed.shape[1]
+    close(scaled.loglik + freedom * np.log(scale), plain.loglik)
+    score, information = scaled.derivatives(directions(design))
+    close(score * scale**2, plain.derivatives(directions(design))[0])
+    close(information * scale**4, plain.derivatives(directions(design))[1])
+
+
+@pytest.mark.parametrize("terms", ["snp", "snp + snp:env"])
+def test_a_state_outlives_later_evaluations(terms):
+    design = make_design(terms)
+    form, point = MarkerForm(design, Context()), make_point(design)
+    state = form.evaluate(point)
+    form.evaluate(make_point(design, seed=5))
+    check_estimates(state, design, point)
+
+
+def test_an_environment_with_a_constant_response():
+    design = make_design("snp + snp:env", diag=True)
+    design = replace(design, response=design.response * (design.residual.groups != 1))
+    point = make_point(design)
+    check_estimates(evaluate(design, point), design, point)
+
+
+def test_slow_error_variances_wait_to_be_forced(monkeypatch):
+    design = make_design("snp + snp:env")
+    state = evaluate(design, make_point(design))
+    parts = [ValuePart(0, np.arange(LINES), np.zeros(1, dtype=int))]
+    effects, values = state.effect_variances(1, False), state.value_variances(parts, False)
+    monkeypatch.setattr(precision, "OPERATIONS", 1.0)
+    assert state.effect_variances(1, False) is None
+    assert state.value_variances(parts, False) is None
+    assert state.effect_variances(0, False) is not None
+    close(state.effect_variances(1, True), effects)
+    close(state.value_variances(parts, True), values)
+
+
+def test_other_models_are_declined():
+    design = make_design("snp + snp:env + line")
+    snp, by_env, line = design.terms
+    crossing = np.arange(design.n_records) % 2
+    for unsuited in (
+        replace(design, terms=(line,)),
+        replace(design, terms=(by_env, by_env)),
+        replace(design, terms=(replace(by_env, structure=Unstructured(5), copies=1),)),
+        replace(design, terms=(snp, replace(line, basis=KernelBasis(np.eye(LINES))))),
+        replace(design, residual=replace(design.residual, structure=Diagonal(2), groups=crossing)),
+        replace(design, residual=replace(design.residual, positions=crossing[:, None])),
+    ):
+        assert MarkerForm.cost(unsuited, Context()) is None
+        with pytest.raises(ModelError, match="marker equations fit"):
+            MarkerForm(unsuited, Context())
