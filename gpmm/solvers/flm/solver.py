@@ -1,0 +1,60 @@
+"""The fast Laplace model (Xavier 2019), single-stage on replicated records."""
+
+from dataclasses import dataclass
+
+from gpmm.design import Design, RandomTerm
+from gpmm.solvers.base import Capabilities
+from gpmm.solvers.flm.estimators import LaplaceEstimator, OrthogonalEstimator
+from gpmm.solvers.gauss_seidel.absorption import Absorption
+from gpmm.solvers.gauss_seidel.blocks import Moments
+from gpmm.solvers.gauss_seidel.estimators import QuadraticEstimator
+from gpmm.solvers.gauss_seidel.iteration import IterativeSolver
+from gpmm.solvers.gauss_seidel.options import IterationOptions
+from gpmm.solvers.gauss_seidel.priors import Estimator
+from gpmm.solvers.options import option
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlmOptions(IterationOptions):
+    """The options of FLM."""
+
+    heritability: float | None = option(
+        None, "A known heritability, which scales the Laplace prior.", above=0, below=1
+    )
+
+
+class Flm(IterativeSolver):
+    """A Laplace prior on marker effects, with Gaussian terms beside them."""
+
+    name = "flm"
+    description = "Fast Laplace model: marker effects for traits with some large QTL"
+    capabilities = Capabilities(
+        terms=("factor", "markers", "kernel", "pedigree"),
+        structures=("scalar", "diag"),
+        residuals=("scalar", "diag"),
+        slopes=True,
+        weights=True,
+        given_variances=True,
+    )
+    options = FlmOptions
+
+    def obstacle(self, design: Design) -> str | None:
+        for term in design.terms:
+            if term.kind == "markers" and term.given is not None:
+                return f"a given variance for {term.label!r}, where each marker has its own"
+        return super().obstacle(design)
+
+    def estimator(
+        self,
+        term: RandomTerm,
+        moments: Moments,
+        absorption: Absorption,
+        design: Design,
+        options: FlmOptions,
+    ) -> Estimator:
+        data = term, moments, absorption, design.residual
+        if term.kind == "markers":
+            return LaplaceEstimator(*data, heritability=options.heritability)
+        if term.kind == "factor" and term.indicator:
+            return OrthogonalEstimator(*data)
+        return QuadraticEstimator(*data)  # equation 21

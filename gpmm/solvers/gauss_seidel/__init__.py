@@ -1,0 +1,1 @@
+"""PEGS and THGS, and the iteration that they share with FLM."""

@@ -1,0 +1,191 @@
+"""Pseudo-expectation and tilde-hat updates (Xavier and Habier 2022, equations 3 to 6)."""
+
+import numpy as np
+from scipy import sparse
+
+from gpmm.design import RandomTerm, Residual
+from gpmm.solvers.gauss_seidel.absorption import Absorption
+from gpmm.solvers.gauss_seidel.bending import bend, default_floor
+from gpmm.solvers.gauss_seidel.blocks import Moments
+from gpmm.solvers.gauss_seidel.priors import Estimator, Prior
+from gpmm.solvers.gauss_seidel.residual import response_variances
+
+
+class TermEstimator(Estimator):
+    """What the updates of any random term know about its data."""
+
+    def __init__(
+        self, term: RandomTerm, moments: Moments, absorption: Absorption, residual: Residual
+    ) -> None:
+        self.term, self.moments = term, moments
+        self.given, self.unit = term.given, absorption.unit
+        size = term.structure.size
+        self.correlated = term.structure.correlated and size > 1
+        records: np.ndarray | slice = slice(None)
+        if term.indicator:
+            groups = term.groups
+        else:
+            records, columns = term.incidence.nonzero()
+            groups = columns // term.n_levels
+        levels = groups % size if term.copies > 1 else groups
+        variances, varies, self.trait_variances = response_variances(
+            absorption, records, levels, size
+        )
+        self.counts = np.bincount(levels, minlength=size)
+        if not term.indicator:  # a spline has many entries in one record
+            touched = np.unique(np.asarray(records) * size + levels)
+            self.counts = np.bincount(touched % size, minlength=size)
+        traces, squares = self.by_level(moments.absorbed), self.by_level(moments.squares)
+        # The threshold allows for products in single precision.
+        self.informed = varies & (traces > (1e-5 if term.basis else 1e-10) * squares)
+        spreads = np.where(self.informed, traces, squares) / np.maximum(self.counts, 1)
+        self.ceilings = variances / np.where(spreads > 0, spreads, 1.0)
+        entries = absorption.weights[records], (groups, residual.groups[records])
+        self._exposure = sparse.csr_array(entries, (term.n_groups, residual.structure.size))
+        self.group_weights = self._exposure.sum(axis=1)
+
+    def by_level(self, values: np.ndarray) -> np.ndarray:
+        """The (S,) totals of (groups, effects) values."""
+        return values.sum(axis=1).reshape(self.term.copies, -1).sum(axis=0)
+
+    def by_group(self, values: np.ndarray) -> np.ndarray:
+        """(S,) values as a (groups, 1) column."""
+        return np.tile(values, self.term.copies)[:, None]
+
+    def group_precisions(self, precisions: np.ndarray) -> np.ndarray:
+        """The (groups, 1) mean residual precision of each group's records."""
+        totals = self._exposure @ precisions
+        result = np.ones_like(totals)
+        return np.divide(totals, self.group_weights, result, where=totals > 0)[:, None]
+
+
+class QuadraticEstimator(TermEstimator):
+    """Equates ``tilde' hat`` to its expectation.
+
+    Parameters
+    ----------
+    tilde_hat : weight the scores by equation 4 (THGS), or else equally (PEGS)
+    bend_floor : the least eigenvalue of the correlations; None for the default
+    nonlinear : the slides' non-linear factor, by which large effects are shrunk less
+    """
+
+    def __init__(
+        self,
+        term: RandomTerm,
+        moments: Moments,
+        absorption: Absorption,
+        residual: Residual,
+        *,
+        tilde_hat: bool = False,
+        bend_floor: float | None = None,
+        nonlinear: float = 0.0,
+    ) -> None:
+        super().__init__(term, moments, absorption, residual)
+        self._tilde_hat = tilde_hat
+        self._nonlinear = nonlinear if term.kind == "markers" else 0.0
+        self._floor = default_floor(term.structure.size) if bend_floor is None else bend_floor
+        self._kept = 1.0  # the share of the correlations that the last bending left
+        self._overlaps = None
+        if self.correlated and not term.indicator:
+            self._overlaps = _overlaps(term, absorption)
+
+    def start(self, share: float) -> Prior:
+        weights = np.ones_like(self.moments.scores) if self._nonlinear else None
+        return Prior(super().start(share).covariance, weights)
+
+    def update(self, solution: np.ndarray, prior: Prior, precisions: np.ndarray) -> Prior:
+        weights = self._marker_weights(solution) if self._nonlinear else None
+        if self.held:
+            return prior if weights is None else Prior(prior.covariance, weights)
+        tilde, expected = self.moments.scores, self.moments.absorbed
+        damping = np.ones((len(tilde), 1))
+        if self._tilde_hat:
+            own = prior.precision if prior.precision.ndim == 1 else prior.precision.diagonal()
+            # Dividing by the trait's variance changes nothing for one trait, and frees the
+            # covariances of several from their units.
+            damping = expected * self.group_precisions(precisions) + self.by_group(own)
+            damping = 1 / (damping * self.by_group(self.trait_variances))
+            tilde, expected = damping * tilde, damping * expected
+        traces = np.where(self.informed, self.by_level(expected), np.inf)
+        if not self.correlated:
+            return Prior(self.bounded(self.by_level(tilde * solution) / traces, prior), weights)
+        shape = self.term.copies, self.term.structure.size, -1
+        forms = (tilde.reshape(shape) @ solution.reshape(shape).swapaxes(1, 2)).sum(axis=0)
+        if self._overlaps is None:
+            covariance = (forms + forms.T) / (traces[:, None] + traces)
+        else:
+            damping = np.broadcast_to(damping, tilde.shape).reshape(shape)
+            covariance = self._untangle(forms, np.einsum("ckj,cklj->kl", damping, self._overlaps))
+        return Prior(self._admissible(covariance, prior), weights)
+
+    def _untangle(self, forms: np.ndarray, traces: np.ndarray) -> np.ndarray:
+        """Slopes share records with their intercepts, so the forms expect ``traces @ Sigma``."""
+        result, inside = np.zeros_like(forms), np.ix_(self.informed, self.informed)
+        scale = 1 / np.sqrt(traces[inside].diagonal())[:, None]
+        balanced = scale * traces[inside] * scale.T
+        result[inside] = scale * (np.linalg.pinv(balanced, 1e-10) @ (scale * forms[inside]))
+        return (result + result.T) / 2
+
+    def _admissible(self, covariance: np.ndarray, prior: Prior) -> np.ndarray:
+        """Bounds the variances, imposes the structure on the correlations, and bends them."""
+        scale = Prior(np.diag(self.bounded(covariance.diagonal(), prior))).scale
+        correlation = np.clip(covariance / scale, -1, 1)
+        np.fill_diagonal(correlation, 0)
+        correlation += np.diag(self.informed)
+        # Projecting in units of each trait's deviation keeps a large trait from taking the factors.
+        units = np.sqrt(np.outer(self.trait_variances, self.trait_variances))
+        projected = self.term.structure.project(correlation * scale / units) * units
+        correlation = np.clip(projected / scale, -1, 1)
+        np.fill_diagonal(correlation, 1)
+        correlation, self._kept = bend(correlation, self._floor)
+        return correlation * scale
+
+    def _marker_weights(self, effects: np.ndarray) -> np.ndarray:
+        sizes = np.abs(effects) - np.abs(effects).min(axis=1, keepdims=True)
+        ranges = sizes.max(axis=1, keepdims=True)
+        shares = self._nonlinear * sizes / np.where(ranges > 0, ranges, 1)
+        return shares + 1 - shares.mean(axis=1, keepdims=True)
+
+    def _unshared(self) -> np.ndarray:
+        """(S, S) whether two levels of the structure have no individual in common."""
+        term = self.term
+        columns = np.unique(term.incidence.indices)
+        groups, size = columns // term.n_levels, term.structure.size
+        seen = np.zeros((size, term.copies * term.n_levels), np.float32)
+        seen[groups % size, groups // size * term.n_levels + columns % term.n_levels] = 1
+        return seen @ seen.T == 0
+
+    def boundary(self, prior: Prior) -> np.ndarray:
+        levels = super().boundary(prior)
+        if not self.correlated:
+            return levels
+        result = levels[:, None] | levels
+        if self._kept < 1:
+            result |= ~np.eye(len(levels), dtype=bool)
+        if self.term.basis is None and self.term.structure.name == "us":
+            result |= self._unshared()
+        return result
+
+    def notes(self) -> list[str]:
+        if not self.correlated or self.held:
+            return []
+        result, label = [], self.term.label
+        if self._kept < 1:
+            result.append(
+                f"Bending multiplied the correlations of {label!r} by {self._kept:.3f}, to bring "
+                f"their least eigenvalue up to bend_floor={self._floor:g}."
+            )
+        if pairs := int(np.triu(self._unshared(), 1).sum()):
+            result.append(
+                f"{pairs:,} pair(s) of levels of {label!r} share no individual, so their "
+                "covariances rest on relatives or on the other levels."
+            )
+        return result
+
+
+def _overlaps(term: RandomTerm, absorption: Absorption) -> np.ndarray:
+    """The (copies, S, S, levels) products ``z_k'M z_l`` of one level's columns."""
+    size, width, incidence = term.structure.size, term.n_levels, term.incidence.tocsc()
+    columns = [incidence[:, k * width : (k + 1) * width] for k in range(term.n_groups)]
+    sets = [columns[copy * size : (copy + 1) * size] for copy in range(term.copies)]
+    return np.array([[[absorption.diagonal(a, b) for b in own] for a in own] for own in sets])

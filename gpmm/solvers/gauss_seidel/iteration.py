@@ -1,0 +1,135 @@
+"""Alternates between the effects and the variances until neither moves."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpmm.design import Design, RandomTerm
+from gpmm.solvers.base import Context, Cost, Solver
+from gpmm.solvers.gauss_seidel.absorption import Absorption
+from gpmm.solvers.gauss_seidel.acceleration import Accelerator, change
+from gpmm.solvers.gauss_seidel.blocks import Moments
+from gpmm.solvers.gauss_seidel.equations import DEPTH, Equations
+from gpmm.solvers.gauss_seidel.options import IterationOptions
+from gpmm.solvers.gauss_seidel.plan import BlockPlan, plan_blocks
+from gpmm.solvers.gauss_seidel.priors import Estimator, Prior
+from gpmm.solvers.gauss_seidel.residual import ResidualEstimator
+from gpmm.solvers.solution import Solution
+
+_MOST_STEPS = 20  # between two variance updates
+_STEP_SHARE = 0.1  # of the variances' last change, below which a step ends a round
+
+
+class IterativeSolver(Solver):
+    """A method whose estimate is a fixed point of the equations and of its variance updates."""
+
+    @abstractmethod
+    def estimator(
+        self,
+        term: RandomTerm,
+        moments: Moments,
+        absorption: Absorption,
+        design: Design,
+        options: Any,
+    ) -> Estimator:
+        """The rule that updates one term's variances."""
+
+    def plan(self, design: Design, options: Any, context: Context) -> list[BlockPlan]:
+        return plan_blocks(design, options, context.memory, eigenvectors=False)
+
+    def obstacle(self, design: Design) -> str | None:
+        for term in design.terms:
+            if term.basis is not None and not term.indicator:
+                return f"the term {term.label!r}"
+        return super().obstacle(design)
+
+    def cost(self, design: Design, options: Any, context: Context) -> Cost:
+        parts = [plan.cost() for plan in self.plan(design, options, context)]
+        own = 8.0 * ((DEPTH + 20) * design.n_records + 6 * design.fixed.nnz)
+        own += 24.0 * design.fixed.shape[1] ** 2
+        seconds = 3e-6 * design.n_records + sum(part.seconds for part in parts)
+        return Cost(seconds, own + sum(part.memory for part in parts))
+
+    def solve(self, design: Design, options: Any, context: Context) -> Solution:
+        absorption, residual = Absorption(design), design.residual
+        plans, rng = self.plan(design, options, context), np.random.default_rng(context.seed)
+        built = [plan.build(absorption, rng) for plan in plans]
+        blocks = [block for block, _ in built]
+        rules = [
+            self.estimator(term, moments, absorption, design, options)
+            for block in blocks
+            for term, moments in zip(block.terms, block.moments(absorption), strict=True)
+        ]
+        rules.append(ResidualEstimator(residual, absorption))
+        sweeps = any(plan.sweeps for plan in plans if plan.terms[0].basis)
+        equations = Equations(
+            blocks,
+            [engine for _, engine in built],
+            absorption,
+            reweights=not absorption.separates(residual.groups, residual.structure.size),
+            in_turn=sweeps,
+        )
+        priors, converged, iterations = _iterate(design, equations, rules, options, context)
+
+        *parts, last = (rule.component(prior) for rule, prior in zip(rules, priors, strict=True))
+        restored = [
+            block.restore(effects[rows] * absorption.unit)
+            for block, effects in zip(blocks, equations.effects(), strict=True)
+            for rows in block.rows
+        ]
+        order = np.argsort([index for plan in plans for index in plan.indices])
+        engine = "randomised Gauss-Seidel sweeps" if sweeps else "matrix products"
+        return Solution(
+            fixed=absorption.coefficients + equations.fixed * absorption.unit,
+            terms=tuple(replace(parts[place], effects=restored[place]) for place in order),
+            residual=last,
+            converged=converged,
+            iterations=iterations,
+            notes=(
+                f"Engine: {engine}, {equations.n_steps:,} steps.",
+                *(note for rule in rules for note in rule.notes()),
+            ),
+        )
+
+
+def _iterate(
+    design: Design,
+    equations: Equations,
+    rules: Sequence[Estimator],
+    options: IterationOptions,
+    context: Context,
+) -> tuple[list[Prior], bool, int]:
+    """The final priors, whether they converged, and the updates made."""
+    *term_rules, residual_rule = rules
+    priors = [*(rule.start(0.5 / len(term_rules)) for rule in term_rules), residual_rule.start(0.5)]
+    accelerator, moved, weights = Accelerator(rules), 1.0, design.residual.weights
+    for iteration in range(1, options.max_iter + 1):
+        remaining = iter(priors)
+        for block in equations.blocks:
+            block.set_priors([next(remaining) for _ in block.terms])
+        precisions = priors[-1].precision
+        by_record = precisions.take(design.residual.groups)
+        equations.weigh(by_record if weights is None else by_record * weights)
+        for _ in range(_MOST_STEPS):
+            if (step := equations.step()) <= _STEP_SHARE * max(moved, options.tol):
+                break
+        pairs = zip(equations.blocks, equations.effects(), strict=True)
+        solutions = [effects[rows] for block, effects in pairs for rows in block.rows]
+        updated = [
+            prior if rule is residual_rule and rule.held else rule.update(own, prior, precisions)
+            for rule, own, prior in zip(
+                rules, [*solutions, equations.residuals], priors, strict=True
+            )
+        ]
+        following = accelerator.advance(priors, updated)
+        moved = change(priors, updated, rules)
+        # A slow iteration moves little while still far away; its extrapolation shows how far.
+        distance = max(moved, change(priors, following, rules), step)
+        context.report(change=distance, steps=equations.n_steps)
+        if distance <= options.tol:
+            return updated, True, iteration
+        priors = following
+    return updated, False, options.max_iter

@@ -1,0 +1,169 @@
+"""Chooses how each block is stored and solved, from its size alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmm.design import Design, RandomTerm
+from gpmm.design.bases import KernelBasis, MarkerBasis, PrecisionBasis
+from gpmm.linalg.cells import compress
+from gpmm.linalg.features import CompactFeatures, DenseFeatures
+from gpmm.solvers.base import Cost
+from gpmm.solvers.gauss_seidel.absorption import Absorption
+from gpmm.solvers.gauss_seidel.blocks import Block, FactorBlock, FeatureBlock
+from gpmm.solvers.gauss_seidel.engines import Engine, FactorEngine, ProductEngine
+from gpmm.solvers.gauss_seidel.equations import DEPTH
+from gpmm.solvers.gauss_seidel.options import IterationOptions
+from gpmm.solvers.gauss_seidel.spectra import Rotation, kernel_features, marker_features
+from gpmm.solvers.gauss_seidel.sweeps import SweepEngine
+
+_TYPICAL_STEPS = 60
+_SMALL = 4_000_000  # calls; below this, loading compiled kernels takes longer than the fit
+
+
+@dataclass(frozen=True, eq=False)
+class BlockPlan:
+    """One block before anything is allocated.
+
+    Attributes
+    ----------
+    indices : the places of ``terms`` in the design
+    observed, levels : the levels that have records, and each record's place among them
+    rotated : whether eigenvectors stand in for the basis
+    """
+
+    indices: list[int]
+    terms: list[RandomTerm]
+    observed: np.ndarray
+    levels: np.ndarray
+    rotated: bool
+    options: IterationOptions
+    memory: float
+
+    @property
+    def n_features(self) -> int:
+        n_effects = self.terms[0].n_effects
+        return min(len(self.observed), n_effects) if self.rotated else n_effects
+
+    @property
+    def n_calls(self) -> int:
+        return len(self.observed) * self.n_features
+
+    @property
+    def n_groups(self) -> int:
+        return max(term.n_groups for term in self.terms)
+
+    @property
+    def cells_per_level(self) -> float:
+        return min(self.n_groups, len(self.levels) / len(self.observed))
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Single precision is twice as fast, and carries about six digits."""
+        return np.dtype("f8" if self.options.tol < 1e-5 or self.n_calls < 100_000 else "f4")
+
+    @property
+    def sweeps(self) -> bool:
+        return self.options.engine == "sweep"
+
+    @property
+    def dense(self) -> bool:
+        """Whether BLAS on a floating-point copy beats the kernels for occupied cells."""
+        if self.n_calls < _SMALL:
+            return True
+        if self.sweeps or self.n_calls * self.dtype.itemsize > self.memory / 3:
+            return False
+        return 16 + 0.35 * self.n_groups < 2 + 2.5 * self.cells_per_level
+
+    @property
+    def rank(self) -> int:
+        """The size of the sketch, which costs as much as ``rank / groups`` steps."""
+        wanted = min(256 + 2 * self.n_groups, 768, max(128, len(self.observed) // 4))
+        return min(wanted, len(self.observed), self.n_features)
+
+    def cost(self) -> Cost:
+        rows, basis = sum(term.n_groups for term in self.terms), self.terms[0].basis
+        memory = 8.0 * (2 * DEPTH + 14) * rows * self.n_features
+        if correlated := any(term.structure.correlated for term in self.terms):
+            memory += 8.0 * 30 * rows**2
+        if basis is None:
+            entries = self.terms[0].incidence.nnz + correlated * rows**2 * self.n_features
+            return Cost(_TYPICAL_STEPS * entries * 3e-8, memory + 60.0 * entries)
+        work = self.n_calls * min(1 + self.cells_per_level, 8 + self.n_groups / 6) / 1e10
+        work += (correlated or len(self.terms) > 1) * rows**2 * (self.n_features + 5 * rows) / 3e9
+        seconds = _TYPICAL_STEPS * work * (4 if self.sweeps else 1)
+        if self.rotated:
+            seconds += self.n_calls * self.n_features / 4e9
+            width = self.terms[0].n_effects
+            memory += 8.0 * (5 * self.n_calls + 2 * len(self.observed) * width)
+        elif isinstance(basis, MarkerBasis):
+            copied = basis.genotypes.on_disk or len(self.observed) < self.terms[0].n_levels
+            memory += self.n_calls * basis.genotypes.dosages.dtype.itemsize * (copied + self.sweeps)
+            memory += 16.0 * self.rank * (self.n_features + len(self.observed))
+        if self.dense:
+            memory += self.n_calls * self.dtype.itemsize + 20.0 * self.n_groups * len(self.observed)
+        return Cost(seconds, memory)
+
+    def build(self, absorption: Absorption, rng: np.random.Generator) -> tuple[Block, Engine]:
+        if self.terms[0].basis is None:
+            factor = FactorBlock(self.terms[0])
+            return factor, FactorEngine(factor)
+        calls, means, rotation = self._calls(absorption)
+        features = (DenseFeatures if self.dense else CompactFeatures)(
+            np.ascontiguousarray(calls), means.astype(self.dtype)
+        )
+        block = FeatureBlock(self.terms, features, self.levels, rotation)
+        if not self.sweeps:
+            return block, ProductEngine(block, absorption.weights, self.rank, rng)
+        inverse_free = self.options.inverse_free
+        inverse_free = block.shape[0] > 32 if inverse_free is None else inverse_free
+        has_means = absorption.has_means(block.cells.groups, block.cells.n_groups)
+        return block, SweepEngine(block, has_means, inverse_free, rng)
+
+    def _calls(self, absorption: Absorption) -> tuple[np.ndarray, np.ndarray, Rotation | None]:
+        basis = self.terms[0].basis
+        if isinstance(basis, KernelBasis | PrecisionBasis):
+            matrix, rotation = kernel_features(basis, self.observed)
+        else:
+            assert isinstance(basis, MarkerBasis)
+            if not self.rotated:
+                return self._read(basis), basis.genotypes.means, None
+            weights = np.bincount(self.levels, absorption.weights)
+            has_mean = bool(absorption.has_means(np.zeros_like(self.levels), 1)[0])
+            matrix, rotation = marker_features(basis, self.observed, weights, has_mean)
+        return matrix.astype(self.dtype), np.zeros(matrix.shape[1]), rotation
+
+    def _read(self, basis: MarkerBasis) -> np.ndarray:
+        """The compact calls of the individuals with records."""
+        genotypes = basis.genotypes
+        if not genotypes.on_disk and len(self.observed) == genotypes.shape[0]:
+            return genotypes.read()
+        calls = np.empty((len(self.observed), basis.n_markers), genotypes.dosages.dtype)
+        for rows in genotypes.strips():
+            if len(wanted := self.observed[rows]):
+                calls[rows] = genotypes.read(wanted)
+        return calls
+
+
+def plan_blocks(
+    design: Design, options: IterationOptions, memory: float, eigenvectors: bool
+) -> list[BlockPlan]:
+    """A block for each factor, and one for all the terms on the same basis and levels."""
+    shared: list[list[int]] = []
+    for index, term in enumerate(design.terms):
+        for indices in shared:
+            other = design.terms[indices[0]]
+            if term.basis and term.basis is other.basis and (term.levels == other.levels).all():
+                indices.append(index)
+                break
+        else:
+            shared.append([index])
+    plans = []
+    for indices in shared:
+        terms = [design.terms[index] for index in indices]
+        kind, observed, levels = terms[0].kind, np.zeros(0, int), np.zeros(0, int)
+        if kind != "factor":
+            observed, levels = compress(terms[0].levels, terms[0].n_levels)
+        rotated = kind != "factor" and (kind != "markers" or eigenvectors)
+        plans.append(BlockPlan(indices, terms, observed, levels, rotated, options, memory))
+    return plans

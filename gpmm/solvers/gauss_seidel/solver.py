@@ -1,0 +1,65 @@
+"""PEGS and THGS (Xavier and Habier 2022)."""
+
+from typing import ClassVar
+
+from gpmm.design import Design, RandomTerm
+from gpmm.errors import OptionError
+from gpmm.solvers.base import Capabilities, Context
+from gpmm.solvers.gauss_seidel.absorption import Absorption
+from gpmm.solvers.gauss_seidel.blocks import Moments
+from gpmm.solvers.gauss_seidel.estimators import QuadraticEstimator
+from gpmm.solvers.gauss_seidel.iteration import IterativeSolver
+from gpmm.solvers.gauss_seidel.options import GaussSeidelOptions
+from gpmm.solvers.gauss_seidel.plan import BlockPlan, plan_blocks
+
+
+class Pegs(IterativeSolver):
+    """Variances by Schaeffer's pseudo-expectation."""
+
+    name = "pegs"
+    description = "Pseudo-expectation Gauss-Seidel: fast, for many environments"
+    capabilities = Capabilities(
+        terms=("factor", "markers", "kernel", "pedigree"),
+        structures=("scalar", "diag", "us", "corh", "fa"),
+        residuals=("scalar", "diag"),
+        slopes=True,
+        weights=True,
+        given_variances=True,
+    )
+    options = GaussSeidelOptions
+    tilde_hat: ClassVar[bool] = False
+
+    def plan(
+        self, design: Design, options: GaussSeidelOptions, context: Context
+    ) -> list[BlockPlan]:
+        if options.eigenvectors and options.nonlinear:
+            raise OptionError(
+                "Option 'nonlinear' weights single markers, so it excludes 'eigenvectors'."
+            )
+        return plan_blocks(design, options, context.memory, options.eigenvectors)
+
+    def estimator(
+        self,
+        term: RandomTerm,
+        moments: Moments,
+        absorption: Absorption,
+        design: Design,
+        options: GaussSeidelOptions,
+    ) -> QuadraticEstimator:
+        return QuadraticEstimator(
+            term,
+            moments,
+            absorption,
+            design.residual,
+            tilde_hat=self.tilde_hat,
+            bend_floor=options.bend_floor,
+            nonlinear=options.nonlinear,
+        )
+
+
+class Thgs(Pegs):
+    """Variances by VanRaden and Jung's tilde-hat."""
+
+    name = "thgs"
+    description = "Tilde-hat Gauss-Seidel: as fast as pegs, and closer to REML"
+    tilde_hat = True
