@@ -13,8 +13,7 @@ from gpmm.genetics.frames import frame_dosages
 from gpmm.genetics.labels import as_labels, check_unique, find_labels
 from gpmm.genetics.stores import Selection, Store, SubsetStore, as_slice, block_of
 
-__all__ = ["MARKER_FIELDS", "MISSING", "STRIP_CELLS", "Genotypes", "Selection", "Store"]
-__all__ += ["is_missing"]
+__all__ = ["MISSING", "STRIP_CELLS", "Genotypes", "Selection", "Store", "is_missing"]
 
 STRIP_CELLS = 1 << 23
 MARKER_FIELDS = ("chromosomes", "positions", "counted_alleles", "other_alleles")

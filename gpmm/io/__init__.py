@@ -7,6 +7,7 @@ import pandas as pd
 
 from gpmm.genetics import Genotypes, Pedigree
 from gpmm.io.bed_store import BedStore
+from gpmm.io.example import write_simulation  # noqa: F401
 
 
 def read_table(path: Any) -> pd.DataFrame:

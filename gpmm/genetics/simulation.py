@@ -1,0 +1,278 @@
+"""Simulated trials and pedigrees, with the true values that a fit should recover."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+
+from gpmm.errors import LimitError, OptionError, gigabytes
+from gpmm.genetics.codes import MISSING, spans
+from gpmm.genetics.genotypes import Genotypes
+from gpmm.genetics.pedigree import Pedigree
+from gpmm.machine import available_memory
+
+_BLOCK_PLOTS = 10
+_CHROMOSOME_BASES = 100_000_000
+_CHROMOSOME_MORGANS = 1.2
+_BLOCK_SD, _REPLICATE_SD, _TREND_SD = 0.4, 0.3, 0.4  # relative to the residual's
+_YIELD_SD, _PROTEIN_SD = 0.7, 0.9  # of a plot, within a block
+_TRAIT_CORRELATION, _RESIDUAL_CORRELATION = -0.4, -0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A trial and its truth.
+
+    Attributes
+    ----------
+    pheno : a row per plot: line, family, env, rep, block, row, col, yield, protein
+    pedigree : the parents, each family's F1, and the lines as selfed offspring of that F1
+    true_values : line, env, gebv: every line's genetic value for yield, centred per environment
+    true_effects : marker, env, effect: on yield, per copy of the counted allele
+    """
+
+    pheno: pd.DataFrame
+    genotypes: Genotypes
+    pedigree: Pedigree
+    true_values: pd.DataFrame
+    true_effects: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class PedigreeSimulation:
+    """An animal population.
+
+    Attributes
+    ----------
+    pheno : a row per animal: animal, herd, sex, generation, weight
+    true_values : animal, gebv
+    """
+
+    pheno: pd.DataFrame
+    pedigree: Pedigree
+    true_values: pd.DataFrame
+
+
+def simulate(
+    *,
+    lines: int = 200,
+    markers: int = 500,
+    environments: int = 4,
+    replicates: int = 2,
+    heritability: float = 0.5,
+    correlation: float = 0.6,
+    qtl: int | None = None,
+    observed: float = 0.9,
+    unphenotyped: float = 0.1,
+    missing_calls: float = 0.01,
+    families: int | None = None,
+    chromosomes: int = 10,
+    seed: int = 1,
+) -> Simulation:
+    """Doubled-haploid lines of biparental families, grown in incomplete blocks.
+
+    Parameters
+    ----------
+    heritability : the genetic share of a plot's genetic and residual variance
+    correlation : of a marker's effects in two environments
+    qtl : how many of the markers have effects; by default a fifth
+    observed : the share of the tested lines that each environment grows
+    unphenotyped : the share of lines that have genotypes and no plots
+    missing_calls : the share of calls that are missing
+    families : by default one for every 25 lines
+    """
+    _check_counts(2, lines=lines)
+    _check_counts(1, markers=markers, environments=environments, replicates=replicates)
+    _check_counts(0, seed=seed)
+    qtl = math.ceil(markers / 5) if qtl is None else qtl
+    families = math.ceil(lines / 25) if families is None else families
+    _check_counts(1, qtl=qtl, families=families, chromosomes=chromosomes)
+    _check_shares(heritability=heritability, correlation=correlation, observed=observed)
+    _check_shares(unphenotyped=unphenotyped, missing_calls=missing_calls)
+    if qtl > markers or families > lines:
+        raise OptionError("There cannot be more qtl than markers, nor more families than lines.")
+    _check_size(2 * lines * markers + 400 * environments * (lines * replicates + markers))
+    rng = np.random.default_rng(seed)
+
+    family = np.arange(lines) * families // lines
+    ids, family_names = _names("L", lines), _names("F", families)
+    parents = _names("P", families + 1)  # a chain of crosses, so that families share parents
+    pedigree = Pedigree(
+        [*family_names, *ids],
+        [*parents[:-1], *family_names[family]],
+        [*parents[1:], *family_names[family]],
+    )
+    chromosome = np.arange(markers) * min(chromosomes, markers) // markers
+    position = rng.integers(1, _CHROMOSOME_BASES, markers)
+    position = position[np.lexsort((position, chromosome))]
+    dosages = _doubled_haploids(rng, family, chromosome, position)
+
+    causal = np.sort(rng.choice(markers, qtl, replace=False))
+    draws = rng.normal(size=(2, qtl, environments)) * math.sqrt(1 - correlation)
+    draws += rng.normal(size=(2, qtl, 1)) * math.sqrt(correlation)
+    draws = _correlated(draws, _TRAIT_CORRELATION)
+    strips = spans(lines, qtl, 1 << 20)
+    values = np.concatenate([dosages[rows, causal] @ draws for rows in strips], axis=1)
+    values -= values.mean(axis=1, keepdims=True)
+    spread = values.std(axis=1, keepdims=True)
+    scale = math.sqrt(heritability) / np.where(spread > 0, spread, 1)
+    values *= scale
+    effects = np.zeros((markers, environments))
+    effects[causal] = _YIELD_SD * (draws * scale)[0]
+
+    tested = rng.permutation(lines)[: max(2, round(lines * (1 - unphenotyped)))]
+    names = np.array([f"E{k + 1:0{len(str(environments))}}" for k in range(environments)], object)
+    trials = []
+    for k, name in enumerate(names):
+        grown = rng.permutation(tested)[: max(2, round(len(tested) * observed))]
+        line, plots = _trial(rng, grown, values[:, :, k], replicates, math.sqrt(1 - heritability))
+        labels = {"line": ids[line], "family": family_names[family[line]], "env": name}
+        trials.append(pd.DataFrame(labels | plots))
+
+    for rows in spans(lines, markers, 1 << 20):
+        dosages[rows][rng.random(dosages[rows].shape) < missing_calls] = MISSING
+    alleles = np.array([["A", "G"], ["G", "A"], ["C", "T"], ["T", "C"]])[rng.choice(4, markers)]
+    genotypes = Genotypes(
+        dosages,
+        ids,
+        _names("M", markers),
+        chromosomes=chromosome + 1,
+        positions=position,
+        counted_alleles=alleles[:, 0],
+        other_alleles=alleles[:, 1],
+        ploidy=2,
+        validate=False,
+    )
+    return Simulation(
+        pd.concat(trials, ignore_index=True),
+        genotypes,
+        pedigree,
+        _long("line", ids, names, "gebv", _YIELD_SD * values[0]),
+        _long("marker", genotypes.markers, names, "effect", effects),
+    )
+
+
+def simulate_pedigree(
+    *,
+    animals: int = 10_000,
+    generations: int = 10,
+    offspring_per_sire: int = 50,
+    herd_size: int = 100,
+    heritability: float = 0.3,
+    seed: int = 1,
+) -> PedigreeSimulation:
+    """Discrete generations of random mating, with a weight recorded on every animal.
+
+    The founders' genetic variance is ``heritability`` and the residual variance one less that.
+    Herds, which lie within generations, and sex add fixed effects.
+    """
+    _check_counts(1, generations=generations, offspring_per_sire=offspring_per_sire)
+    _check_counts(1, herd_size=herd_size)
+    _check_counts(2 * generations, animals=animals)
+    _check_counts(0, seed=seed)
+    _check_shares(heritability=heritability)
+    _check_size(1000 * animals)
+    rng = np.random.default_rng(seed)
+    generation, male = np.arange(animals) * generations // animals, np.arange(animals) % 2 == 0
+    cohorts = np.split(np.arange(animals), np.flatnonzero(np.diff(generation)) + 1)
+    sires, dams, herd = np.full(animals, -1), np.full(animals, -1), np.zeros(animals, int)
+    for elder, cohort in zip(cohorts, cohorts[1:], strict=False):
+        used = rng.permutation(elder[male[elder]])[: math.ceil(len(cohort) / offspring_per_sire)]
+        sires[cohort] = rng.choice(used, len(cohort))
+        dams[cohort] = rng.choice(elder[~male[elder]], len(cohort))
+    ids = _names("A", animals)
+    labels = np.append(ids, "")
+    pedigree = Pedigree(ids, labels[sires], labels[dams])  # already in order of generation
+    values = np.append(rng.normal(0, np.sqrt(heritability * pedigree.sampling_variances)), 0)
+    herds = 0
+    for cohort in cohorts:
+        values[cohort] += (values[sires[cohort]] + values[dams[cohort]]) / 2
+        herd[cohort] = herds + np.arange(len(cohort)) // herd_size
+        herds = int(herd[cohort[-1]]) + 1
+    noise = rng.normal(0, math.sqrt(1 - heritability), animals)
+    pheno = {
+        "animal": ids,
+        "herd": _names("H", herds)[herd],
+        "sex": np.where(male, "M", "F"),
+        "generation": generation,
+        "weight": 30 + 1.5 * male + rng.normal(size=herds)[herd] + values[:-1] + noise,
+    }
+    truth = pd.DataFrame({"animal": ids, "gebv": values[:-1]})
+    return PedigreeSimulation(pd.DataFrame(pheno), pedigree, truth)
+
+
+def _doubled_haploids(
+    rng: np.random.Generator, family: np.ndarray, chromosome: np.ndarray, position: np.ndarray
+) -> np.ndarray:
+    """(lines, markers) dosages; family ``f`` is the cross of parents ``f`` and ``f + 1``."""
+    markers = len(position)
+    parents = rng.random((family[-1] + 2, markers)) < rng.uniform(0.2, 0.8, markers)
+    morgans = np.abs(np.diff(position, prepend=0)) * (_CHROMOSOME_MORGANS / _CHROMOSOME_BASES)
+    recombination = (1 - np.exp(-2 * morgans)) / 2  # Haldane's map function
+    recombination[np.diff(chromosome, prepend=-1) != 0] = 0.5
+    dosages = np.empty((len(family), markers), np.int8)
+    for rows in spans(len(family), markers, 1 << 20):
+        second = np.logical_xor.accumulate(rng.random(dosages[rows].shape) < recombination, axis=1)
+        dosages[rows] = 2 * np.where(second, parents[family[rows] + 1], parents[family[rows]])
+    return dosages
+
+
+def _trial(
+    rng: np.random.Generator, grown: np.ndarray, values: np.ndarray, replicates: int, noise: float
+) -> tuple[np.ndarray, dict[str, object]]:
+    """Each plot's line, and its place and records, from (2 traits, lines) genetic values."""
+    line = np.concatenate([rng.permutation(grown) for _ in range(replicates)])
+    replicate, plot = np.divmod(np.arange(len(line)), len(grown))
+    width = _BLOCK_PLOTS * max(1, round(math.sqrt(len(line)) / _BLOCK_PLOTS))
+    row, column = replicate * math.ceil(len(grown) / width) + plot // width, plot % width
+    blocks = math.ceil(len(grown) / _BLOCK_PLOTS)
+    block = replicate * blocks + plot // _BLOCK_PLOTS
+    phases = rng.uniform(0, 2 * np.pi, (2, 2, 1))
+    trend = np.sin(phases[0] + 5 * row / (row[-1] + 1)) + np.sin(phases[1] + 4 * column / width)
+    field = _TREND_SD * trend + _correlated(rng.normal(size=(2, len(line))), _RESIDUAL_CORRELATION)
+    field += rng.normal(0, _BLOCK_SD, (2, replicates * blocks))[:, block]
+    field += rng.normal(0, _REPLICATE_SD, (2, replicates))[:, replicate]
+    records = values[:, line] + noise * field + rng.normal(size=(2, 1))
+    return line, {
+        "rep": _names("R", replicates)[replicate],
+        "block": _names("B", replicates * blocks)[block],
+        "row": row + 1,
+        "col": column + 1,
+        "yield": np.round(7 + _YIELD_SD * records[0], 3),
+        "protein": np.round(12 + _PROTEIN_SD * records[1], 2),
+    }
+
+
+def _correlated(pair: np.ndarray, correlation: float) -> np.ndarray:
+    return np.stack([pair[0], correlation * pair[0] + math.sqrt(1 - correlation**2) * pair[1]])
+
+
+def _names(prefix: str, count: int) -> np.ndarray:
+    digits = len(str(count))
+    return np.array([f"{prefix}{k + 1:0{digits}}" for k in range(count)], dtype=object)
+
+
+def _long(
+    key: str, labels: np.ndarray, environments: np.ndarray, name: str, values: np.ndarray
+) -> pd.DataFrame:
+    keys, places = np.repeat(labels, len(environments)), np.tile(environments, len(labels))
+    return pd.DataFrame({key: keys, "env": places, name: values.ravel()})
+
+
+def _check_counts(least: int, **counts: int) -> None:
+    for name, count in counts.items():
+        if not isinstance(count, Integral) or count < least:
+            raise OptionError(f"{name} must be a whole number of at least {least}, not {count!r}.")
+
+
+def _check_shares(**shares: float) -> None:
+    for name, share in shares.items():
+        if not (isinstance(share, Real) and 0 <= share <= 1):
+            raise OptionError(f"{name} must be a number from 0 to 1, not {share!r}.")
+
+
+def _check_size(size: int) -> None:
+    if size > (room := available_memory()):
+        raise LimitError(f"The simulation needs {gigabytes(size)}; {gigabytes(room)} are free.")
