@@ -1,0 +1,142 @@
+import logging
+import os
+import time
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import psutil
+import pytest
+
+from gpmm.errors import LimitError, OptionError
+from gpmm.solvers.base import Context
+from gpmm.solvers.reml.markers import MarkerForm, system
+from gpmm.solvers.reml.markers.cluster import ClusterRunner
+from tests.solvers.reml.markers.cases import check_errors, check_estimates, make_design, make_point
+
+distributed = pytest.importorskip("distributed")
+
+
+@contextmanager
+def loopback_client(n_workers):
+    with (
+        distributed.LocalCluster(
+            n_workers=n_workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # its status pages' port
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def cluster_client():
+    with loopback_client(2) as client:
+        yield client
+
+
+@pytest.fixture
+def client(cluster_client):
+    """Two workers, even after a test has killed one: its nanny starts another."""
+    cluster_client.wait_for_workers(2, timeout=60)
+    return cluster_client
+
+
+def kill_a_worker(client):
+    address, pid = min(client.run(os.getpid).items())
+    psutil.Process(pid).kill()
+    deadline = time.monotonic() + 30
+    while address in client.nthreads():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def holders(client, handles):
+    return {address for addresses in client.who_has(handles).values() for address in addresses}
+
+
+@pytest.mark.parametrize(
+    ("terms", "variant", "tile"),
+    [
+        ("snp", {}, ""),
+        ("snp + env:block", {"diag": True, "missing": True}, "12"),
+        ("snp + snp:env + env:block", {"diag": True, "weights": True}, "12"),
+    ],
+)
+def test_two_workers_agree_with_the_dense_formulas(client, terms, variant, tile, monkeypatch):
+    monkeypatch.setenv("GPMM_TILE_SIZE", tile)
+    design = make_design(terms, **variant)
+    point = make_point(design)
+    state = MarkerForm(design, Context(client=client)).evaluate(point)
+    check_estimates(state, design, point)
+    check_errors(state, design, point)
+    tiles = [tile for row in state.system.factor(state.variances).rows for tile in row]
+    assert len(tiles) == (10 if tile else 3)
+    assert len(holders(client, tiles)) == 2
+
+
+def test_workers_keep_their_blocks_between_iterations(client):
+    design = make_design("snp + snp:env")
+    form = MarkerForm(design, Context(client=client))
+    with distributed.get_task_stream(client) as stream:
+        for seed in range(3):
+            form.evaluate(make_point(design, seed=seed))
+    rotations = [task["worker"] for task in stream.data if task["key"].startswith("rotate")]
+    assert len(rotations) == 4
+    assert len(set(rotations)) == 2
+
+
+def test_small_workers_each_sum_a_band_of_the_tiles(client, monkeypatch):
+    monkeypatch.setenv("GPMM_TILE_SIZE", "8")
+    monkeypatch.setattr(system, "_WORKER_SHARE", 1e-9)
+    design = make_design("snp")
+    point = make_point(design)
+    state = MarkerForm(design, Context(client=client)).evaluate(point)
+    assert len(state.system.plan.bands) == 3
+    check_estimates(state, design, point)
+
+
+@pytest.mark.parametrize("terms", ["snp", "snp + snp:env"])
+def test_results_outlive_the_client(client, terms):
+    design = make_design(terms)
+    point = make_point(design)
+    with distributed.Client(client.scheduler.address, set_as_default=False) as brief:
+        state = MarkerForm(design, Context(client=brief)).evaluate(point)
+        state.effects()
+    check_errors(state, design, point)
+
+
+@pytest.mark.parametrize("terms", ["snp", "snp + snp:env"])
+def test_a_killed_worker_loses_nothing(client, terms, monkeypatch):
+    monkeypatch.setenv("GPMM_TILE_SIZE", "12")
+    design = make_design(terms)
+    point = make_point(design)
+    state = MarkerForm(design, Context(client=client)).evaluate(point)
+    kill_a_worker(client)
+    check_estimates(state, design, point)
+
+
+def test_a_failed_factorisation_is_raised_here(client):
+    design = make_design("snp")
+    design = replace(design, fixed=design.fixed * 0)
+    with pytest.raises(np.linalg.LinAlgError):
+        MarkerForm(design, Context(client=client)).evaluate(make_point(design))
+
+
+def test_workers_that_are_too_small_are_refused(client, monkeypatch):
+    limits = {"workers": {"small": {"memory_limit": 1000}}}
+    monkeypatch.setattr(client, "scheduler_info", lambda: limits)
+    design = make_design("snp + snp:env")
+    with pytest.raises(LimitError, match="With 2 Dask workers each needs"):
+        MarkerForm(design, Context(client=client)).evaluate(make_point(design))
+
+
+def test_a_client_must_be_running_and_have_workers():
+    with pytest.raises(OptionError, match="must be a running"):
+        ClusterRunner("not a client")
+    with loopback_client(0) as empty, pytest.raises(OptionError, match="has no workers"):
+        ClusterRunner(empty)
