@@ -3,7 +3,11 @@
 import difflib
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class GpmmError(Exception):
@@ -46,10 +50,24 @@ def warn(message: str, category: type[GpmmWarning] = GpmmWarning) -> None:
     """Warns at the line of the first caller outside this package."""
     import inspect
 
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Gathers this thread's warnings in a list, for a caller that reports them itself."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

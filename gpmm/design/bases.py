@@ -29,7 +29,8 @@ class MarkerBasis:
 
     def times(self, effects: np.ndarray) -> np.ndarray:
         """The (individuals, K) values of (markers, K) effects."""
-        strips = self.genotypes.strips(STRIP_CELLS // 4)
+        # Strips that stay in cache suit a few columns; many columns want taller ones.
+        strips = self.genotypes.strips(STRIP_CELLS // 16 * min(1 + effects.shape[1] // 16, 8))
         return np.concatenate([self.genotypes.centred(rows) @ effects for rows in strips])
 
     def covariance(self, levels: np.ndarray) -> np.ndarray:

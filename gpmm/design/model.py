@@ -132,6 +132,7 @@ class Design:
     ----------
     response : (records,) finite numbers, in the user's units
     fixed : (records, p) sparse array of full column rank; ``p`` may be zero
+    traits : each record's trait under ``cbind``, otherwise None
     encoding, records : the labels, which only the results use
     """
 
@@ -139,6 +140,7 @@ class Design:
     fixed: sparse.csr_array
     terms: tuple[RandomTerm, ...]
     residual: Residual
+    traits: np.ndarray | None = None
     encoding: "Encoding | None" = field(default=None, repr=False)
     records: "Records | None" = field(default=None, repr=False)
 

@@ -1,0 +1,147 @@
+"""The user's table, read as numbers or as coded labels, for some of its rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpmm.errors import DataError, FormulaError, suggestion
+from gpmm.formula import TRAIT
+from gpmm.genetics.labels import as_labels
+
+Factor = tuple[np.ndarray, pd.Index]  # a code per row, -1 where missing, and the levels seen
+
+
+class Columns:
+    """Some rows of a DataFrame. Each column is factorised once, however often it is used."""
+
+    def __init__(self, data: pd.DataFrame, rows: np.ndarray | None = None) -> None:
+        if not isinstance(data, pd.DataFrame):
+            raise DataError(f"The data must be a pandas DataFrame, not {type(data).__name__}.")
+        self.data = data
+        self.rows = rows
+        self.names = {str(name): name for name in data.columns}
+        self._whole: dict[str, Factor] = {}
+        self._factors: dict[str, Factor] = {}
+
+    def __len__(self) -> int:
+        return len(self.data if self.rows is None else self.rows)
+
+    def subset(self, keep: np.ndarray) -> "Columns":
+        """The rows of the whole table where ``keep`` is true."""
+        if keep.all():
+            return self
+        result = Columns(self.data, np.flatnonzero(keep))
+        result._whole = self._whole
+        return result
+
+    def series(self, name: str) -> pd.Series:
+        column = self._column(name)
+        return column if self.rows is None else column.iloc[self.rows]
+
+    def numbers(self, name: str) -> np.ndarray:
+        """Floats, NaN where missing. Text that is not a number is an error that names its row."""
+        return as_numbers(self.series(name), name)
+
+    def factor(self, name: str) -> Factor:
+        if name not in self._whole:
+            self._whole[name] = factorise(self._column(name))
+        if self.rows is None:
+            return self._whole[name]
+        if name not in self._factors:
+            codes, levels = self._whole[name]
+            self._factors[name] = _without_unused(codes[self.rows], levels)
+        return self._factors[name]
+
+    def is_numeric(self, name: str) -> bool:
+        column = self._column(name)
+        if column.dtype == object:
+            return pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS
+        return column.dtype.kind in "iuf"
+
+    def row_name(self, position: int) -> str:
+        """How a message points at one of these rows."""
+        return _row_name(self.data.index, position if self.rows is None else self.rows[position])
+
+    def _column(self, name: str) -> pd.Series:
+        if name not in self.names:
+            raise FormulaError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
+        column = self.data[self.names[name]]
+        if isinstance(column, pd.DataFrame):
+            raise DataError(f"The data have several columns named {name!r}.")
+        return column
+
+
+class Stack:
+    """Records made from rows: all rows of the first trait that are observed, then the next's."""
+
+    def __init__(
+        self, columns: Columns, observed: np.ndarray | None = None, traits: pd.Index | None = None
+    ) -> None:
+        """``observed`` is (traits, rows); without it each row is one record."""
+        self.columns = columns
+        self.traits = traits
+        self.rows = self.trait_codes = None
+        if observed is not None:
+            trait_codes, rows = np.nonzero(observed)
+            self.trait_codes, self.rows = trait_codes.astype(np.int32), rows.astype(np.int32)
+
+    def __len__(self) -> int:
+        return len(self.columns if self.rows is None else self.rows)
+
+    def expand(self, values: Any) -> Any:
+        """An array or sparse matrix over the rows, to one over the records."""
+        return values if self.rows is None else values[self.rows]
+
+    def factor(self, name: str) -> Factor:
+        if name == TRAIT and self.trait_codes is not None:
+            return self.trait_codes, self.traits
+        codes, levels = self.columns.factor(name)
+        return self.expand(codes), levels
+
+    def row_name(self, record: int) -> str:
+        return self.columns.row_name(record if self.rows is None else self.rows[record])
+
+
+_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+
+def as_numbers(column: pd.Series, name: str) -> np.ndarray:
+    if column.dtype.kind in "iufb":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    if column.dtype.kind in "mMc":
+        raise DataError(f"Column {name!r} must hold numbers, not {column.dtype}.")
+    numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(dtype=float)
+    stray = np.flatnonzero(np.isnan(numbers) & column.notna().to_numpy())
+    if len(stray):
+        word = column.iloc[stray[0]]
+        raise DataError(
+            f"Column {name!r} must hold numbers, but {_row_name(column.index, stray[0], False)} "
+            f"has {word!r} ({len(stray):,} such in all). Correct it, or read it as missing with "
+            f"read_table(..., missing=[{word!r}]) or --missing."
+        )
+    return numbers
+
+
+def factorise(column: pd.Series) -> Factor:
+    """Levels are sorted, or in a categorical's order."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _without_unused(column.cat.codes.to_numpy(np.int32), column.cat.categories)
+    codes, seen = pd.factorize(column)
+    seen = pd.Index(seen).infer_objects()
+    if seen.dtype == object:  # of mixed types: 775 and "775" are one level
+        seen = pd.Index(as_labels(seen).tolist())
+    order, levels = pd.factorize(seen, sort=True)
+    return np.append(order, -1).astype(np.int32)[codes], levels
+
+
+def _without_unused(codes: np.ndarray, levels: pd.Index) -> Factor:
+    used = np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0
+    return np.append(np.cumsum(used) - 1, -1).astype(np.int32)[codes], levels[used]
+
+
+def _row_name(index: pd.Index, position: int, whole: bool = True) -> str:
+    label = index[position : position + 1].tolist()[0]
+    if type(label) is int and (label == position or not whole):
+        return f"the row with index {label} (data row {label + 1})"
+    return f"the row with index {label!r}"

@@ -1,0 +1,36 @@
+"""Row-wise Kronecker products, from which interactions and incidence matrices are made."""
+
+import numpy as np
+from scipy import sparse
+
+
+def one_hot(codes: np.ndarray, size: int) -> sparse.csr_array:
+    """A one in each row's column; a row with a negative code is empty."""
+    present = codes >= 0
+    kind = np.int32 if max(size, len(codes)) < 2**31 - 1 else np.int64
+    pointers = np.zeros(len(codes) + 1, dtype=kind)
+    np.cumsum(present, out=pointers[1:])
+    indices = codes[present].astype(kind, copy=False)
+    return sparse.csr_array((np.ones(len(indices)), indices, pointers), shape=(len(codes), size))
+
+
+def shifted(matrix: sparse.csr_array, codes: np.ndarray, size: int) -> sparse.csr_array:
+    """Moves each row into block ``codes[row]`` of ``size`` blocks; negative codes empty it."""
+    if (codes < 0).any():
+        matrix = sparse.csr_array(sparse.diags_array((codes >= 0).astype(float)) @ matrix)
+        matrix.eliminate_zeros()
+    width = matrix.shape[1]
+    kind = np.int32 if max(size * width, matrix.nnz) < 2**31 - 1 else np.int64
+    indices = np.repeat(codes.astype(kind) * kind(width), np.diff(matrix.indptr))
+    indices += matrix.indices
+    parts = matrix.data, indices, matrix.indptr.astype(kind, copy=False)
+    return sparse.csr_array(parts, shape=(matrix.shape[0], size * width))
+
+
+def row_product(outer: sparse.csr_array, inner: sparse.csr_array) -> sparse.csr_array:
+    """Each row is the Kronecker product of the two matrices' rows; ``inner`` changes fastest."""
+    rows = np.repeat(np.arange(outer.shape[0]), np.diff(outer.indptr))
+    pieces = shifted(inner[rows], outer.indices, outer.shape[1])
+    values = pieces.data * np.repeat(outer.data, np.diff(pieces.indptr))
+    parts = values, pieces.indices, pieces.indptr[outer.indptr]
+    return sparse.csr_array(parts, shape=(outer.shape[0], pieces.shape[1]))

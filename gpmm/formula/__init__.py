@@ -1,0 +1,29 @@
+"""Formula strings to a frozen `ModelSpec`. Nothing here sees data."""
+
+from gpmm.formula.expressions import Call, Column, Expression, Literal
+from gpmm.formula.model import parse_model, parse_term
+from gpmm.formula.spec import (
+    TRAIT,
+    ColumnPattern,
+    ColumnRange,
+    FixedSpec,
+    ModelSpec,
+    StructureSpec,
+    TermSpec,
+)
+
+__all__ = [
+    "TRAIT",
+    "Call",
+    "Column",
+    "ColumnPattern",
+    "ColumnRange",
+    "Expression",
+    "FixedSpec",
+    "Literal",
+    "ModelSpec",
+    "StructureSpec",
+    "TermSpec",
+    "parse_model",
+    "parse_term",
+]

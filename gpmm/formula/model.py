@@ -1,0 +1,187 @@
+"""The three formulas of a model to one `ModelSpec`."""
+
+from collections import Counter
+from dataclasses import replace
+
+from formulaic.parser.types import ASTNode, Token
+
+from gpmm.errors import FormulaError, LimitError
+from gpmm.formula.expressions import Call, Column, Expression, Literal, parse_list, spelling
+from gpmm.formula.functions import check_functions, variables
+from gpmm.formula.spec import TRAIT, ColumnPattern, ColumnRange, FixedSpec, ModelSpec, TermSpec
+from gpmm.formula.syntax import BARS, Node, Source, symbol_of
+from gpmm.formula.terms import term_spec
+
+MAX_RANDOM_TERMS = 100
+
+Response = Expression | ColumnRange | ColumnPattern
+
+
+def parse_model(
+    formula: str, *, random: str | None = None, residual: str | None = None
+) -> ModelSpec:
+    """Parses a model's formulas, with no look at any data.
+
+    Examples
+    --------
+    >>> [term.label for term in parse_model("yield ~ env + (1 | env/block)", random="snp").random]
+    ['env', 'env:block', 'snp']
+    """
+    source = Source(formula, "formula")
+    root = source.root
+    if not isinstance(root, ASTNode) or root.operator.symbol != "~" or len(list(root.args)) != 2:
+        raise source.error("A formula needs a response, '~' and terms: yield ~ env.", root)
+    left, right = root.args
+    responses, multivariate = _responses(source, left)
+    parts = source.summands(right)
+    bars = [node for sign, node in parts if sign == "+" and symbol_of(node) in BARS]
+    fixed = _fixed(source, [part for part in parts if not any(part[1] is bar for bar in bars)])
+    terms = [term for bar in bars for term in _bar(source, bar)]
+    if random is not None:
+        terms += _terms(Source(random, "random"))
+    return ModelSpec(
+        formula=" ".join(formula.split()),
+        responses=responses,
+        multivariate=multivariate,
+        fixed=_without_trait(fixed) if multivariate else fixed,
+        random=_distinct(terms),
+        residual=_residual(residual),
+    )
+
+
+def parse_term(text: str) -> TermSpec:
+    """One random term, as it is spelled when asking a fit about it."""
+    source = Source(text, "term")
+    terms = _terms(source)
+    if len(terms) != 1:
+        raise source.error("Name one term.", source.root)
+    return terms[0]
+
+
+def _responses(source: Source, node: Node) -> tuple[tuple[Response, ...], bool]:
+    if not isinstance(node, Token) or node.kind is Token.Kind.VALUE:
+        raise source.error("The response is one column, one call, or cbind(a, b).", node)
+    multivariate = node.kind is Token.Kind.PYTHON and node.token.startswith("cbind(")
+    with source.blaming(node):
+        if not multivariate:
+            return (_checked(source.expression(node)),), False
+        if not node.token.endswith(")"):
+            raise SyntaxError("Expected cbind(a, b).")
+        return tuple(map(_response, parse_list(node.token[len("cbind(") : -1]))), True
+
+
+def _response(item: Expression) -> Response:
+    match item:
+        case Literal(str(pattern)):
+            return ColumnPattern(pattern)
+        case Call(":", (Column(first), Column(last))):
+            return ColumnRange(first, last)
+    return _checked(item)
+
+
+def _checked(expression: Expression) -> Expression:
+    check_functions(expression)
+    if not variables(expression):
+        raise SyntaxError("This names no column.")
+    return expression
+
+
+def _fixed(source: Source, parts: list[tuple[str, Node]]) -> FixedSpec:
+    intercept, rest = True, []
+    for sign, node in parts:
+        if isinstance(node, Token) and node.kind is Token.Kind.VALUE and node.token in ("0", "1"):
+            intercept = (sign == "+") == (node.token == "1")
+        else:
+            rest.append((sign, node))
+    terms: dict[frozenset[Expression], tuple[Expression, ...]] = {}
+    for term in source.combine(rest):
+        factors = []
+        for factor in term.factors:
+            with source.blaming(factor.token):
+                factors.append(_checked(source.expression(factor.token)))
+        terms.setdefault(frozenset(factors), tuple(dict.fromkeys(factors)))
+    return FixedSpec(intercept, tuple(sorted(terms.values(), key=len)))
+
+
+def _without_trait(fixed: FixedSpec) -> FixedSpec:
+    """Every fixed term of ``cbind`` is per trait already, so ``trait:env`` is ``env``."""
+    terms = dict.fromkeys(tuple(f for f in term if f != Column(TRAIT)) for term in fixed.terms)
+    return FixedSpec(fixed.intercept or () in terms, tuple(sorted(filter(None, terms), key=len)))
+
+
+def _bar(source: Source, node: Node) -> list[TermSpec]:
+    assert isinstance(node, ASTNode)
+    left, right = node.args
+    slopes = _fixed(source, source.summands(left))
+    if not slopes.intercept and not slopes.terms:
+        raise source.error("Nothing is left to vary before this bar.", node)
+    groups = [term_spec(source, term) for term in source.combine(source.summands(right))]
+    if not slopes.terms:
+        return groups
+    if any(group.structure or group.spline or group.axes for group in groups):
+        raise source.error("Slopes cannot be combined with a structure, ar1() or te().", right)
+    correlated = node.operator.symbol == "|"
+    return [replace(group, slopes=slopes, correlated_slopes=correlated) for group in groups]
+
+
+def _terms(source: Source) -> list[TermSpec]:
+    root = source.root
+    if isinstance(root, ASTNode) and root.operator.symbol == "~":
+        *left, root = root.args
+        if left:
+            raise source.error("Only the main formula has a response.", left[0])
+    if root is None:
+        return []
+    terms: list[TermSpec] = []
+    plain = []
+    for sign, node in source.summands(root):
+        if sign == "+" and symbol_of(node) in BARS:
+            terms += _bar(source, node)
+        else:
+            plain.append((sign, node))
+    return terms + [term_spec(source, term) for term in source.combine(plain)]
+
+
+def _distinct(terms: list[TermSpec]) -> tuple[TermSpec, ...]:
+    """Drops repeats, and spells out the slopes of bars that share a grouping factor."""
+    unique: dict[tuple[object, ...], TermSpec] = {}
+    for term in terms:
+        unique.setdefault(term.key, term)
+    if len(unique) > MAX_RANDOM_TERMS:
+        raise LimitError(f"A model may have at most {MAX_RANDOM_TERMS} random terms.")
+    uses = Counter(term.label for term in unique.values())
+    result = []
+    for term in unique.values():
+        if term.structure and not (
+            term.factors or term.markers or term.kernel or term.axes or term.spline
+        ):
+            raise FormulaError(
+                f"The random term {term.label!r} needs effects to act on, as in {term.label}:line."
+            )
+        if term.slopes and uses[term.label] > 1:
+            names = [":".join(map(spelling, factors)) for factors in term.slopes.terms]
+            left = " + ".join([str(int(term.slopes.intercept)), *names])
+            bar = "|" if term.correlated_slopes else "||"
+            term = replace(term, label=f"({left} {bar} {term.label})")
+        result.append(term)
+    return tuple(result)
+
+
+def _residual(text: str | None) -> TermSpec:
+    if text is None:
+        return TermSpec("units")
+    source = Source(text, "residual")
+    terms = _terms(source) or [TermSpec("units")]
+    term = terms[0]
+    factors = tuple(name for name in term.factors if name != "units")  # ASReml's word for records
+    if (
+        len(terms) > 1
+        or (term.markers or term.kernel or term.spline or term.slopes)
+        or (factors and not term.axes and not term.structure)
+    ):
+        raise source.error(
+            "The residual is one term: diag(env), us(env), ar1(row):ar1(col) "
+            "or diag(env):ar1(row):ar1(col).",
+            source.root,
+        )
+    return replace(term, factors=factors)

@@ -1,0 +1,155 @@
+"""Saved models: a zip archive of JSON and ``.npy`` arrays, with no pickle."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+import gpmm
+from gpmm.errors import FileFormatError, GpmmError, LimitError, gigabytes
+from gpmm.machine import available_memory
+from gpmm.results import fixed_effects, random_effects, variances
+from gpmm.results.codec import Encoder, decode
+from gpmm.results.export import PathLike, writing
+from gpmm.results.genetic_terms import genetic_terms, has_intercept
+from gpmm.results.heritability import contributions, heritability
+from gpmm.results.likelihood import fixed_signature
+from gpmm.results.outcome import Estimates, Outcome
+from gpmm.solvers import Inference
+
+FORMAT = "gpmm-model"
+FORMAT_VERSION = 1
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, MemoryError, RuntimeError)
+_MALFORMED = (AssertionError, AttributeError, LookupError, TypeError, ValueError)
+
+
+@dataclass(eq=False)
+class StoredInference(Inference):
+    """The sampling covariances of the fixed coefficients and of some covariance entries."""
+
+    fixed: np.ndarray | None
+    entries: np.ndarray
+    joint: np.ndarray | None
+
+    def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray | None:
+        return None if self.fixed is None else combinations @ (combinations @ self.fixed).T
+
+    def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray | None:
+        if self.fixed is None:
+            return None
+        return np.asarray(combinations.multiply(combinations @ self.fixed).sum(axis=1)).ravel()
+
+    def entry_covariance(self, entries: np.ndarray) -> np.ndarray | None:
+        place = {tuple(entry): k for k, entry in enumerate(self.entries.tolist())}
+        found = [place.get(tuple(entry), -1) for entry in entries.tolist()]
+        return None if self.joint is None or -1 in found else self.joint[np.ix_(found, found)]
+
+
+def save(outcome: Outcome, path: PathLike, errors: bool | None) -> None:
+    _work_out(outcome, errors)
+    stored, encoder = _stored_inference(outcome), Encoder()
+    inference = {"fixed": stored.fixed, "entries": stored.entries, "joint": stored.joint}
+    model = encoder.encode([outcome.estimates, inference, outcome.memo])
+    header = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": gpmm.__version__}
+    with writing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        archive.writestr("format.json", json.dumps(header))
+        archive.writestr("model.json", json.dumps(model), zipfile.ZIP_DEFLATED)
+        for number, array in enumerate(encoder.arrays):
+            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def load(path: PathLike) -> Outcome:
+    if not Path(path).is_file():
+        raise FileFormatError(f"There is no file {path}.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            _check_header(archive, path)
+
+            @cache
+            def array(number: int) -> np.ndarray:
+                with archive.open(f"arrays/{number}.npy") as member:
+                    result = np.lib.format.read_array(member, allow_pickle=False)
+                    if member.read(1):  # reading to the end also tests the checksum
+                        raise ValueError("an array is longer than its header says")
+                return result
+
+            estimates, inference, memo = decode(json.loads(archive.read("model.json")), array)
+        if not isinstance(estimates, Estimates):
+            raise TypeError("it holds no estimates")
+        outcome = Outcome(estimates, StoredInference(**inference), None, memo)
+        _check_shapes(outcome)
+    except GpmmError:
+        raise
+    except (*_DAMAGE, *_MALFORMED) as error:
+        raise FileFormatError(
+            f"{path} is damaged, or is not a saved gpmm model: {error}"
+        ) from error
+    return outcome
+
+
+def _check_header(archive: zipfile.ZipFile, path: PathLike) -> None:
+    # Parsed JSON takes many times the room of its text.
+    size = sum(
+        m.file_size * (20 if m.filename.endswith(".json") else 1) for m in archive.infolist()
+    )
+    if size > available_memory():
+        raise LimitError(f"{path} unpacks to about {gigabytes(size)}, more than the free memory.")
+    header = json.loads(archive.read("format.json"))
+    if header["format"] != FORMAT or header["version"] < 1:
+        raise ValueError("its header names another format")
+    if header["version"] > FORMAT_VERSION:
+        raise FileFormatError(
+            f"{path} has format version {header['version']}, from a newer gpmm. This one "
+            f"({gpmm.__version__}) reads up to version {FORMAT_VERSION}; upgrade it."
+        )
+
+
+def _check_shapes(outcome: Outcome) -> None:
+    estimates, encoding = outcome.estimates, outcome.encoding
+    found = [estimates.fixed.shape, *(np.shape(part.values) for part in estimates.components[:-1])]
+    wanted = [
+        (encoding.fixed.kept.sum(),),
+        *((len(t.levels), len(t.groups)) for t in encoding.terms),
+    ]
+    if found != wanted:
+        raise ValueError("its effects do not match its labels")
+
+
+def _work_out(outcome: Outcome, errors: bool | None) -> None:
+    """Fills the memo with all that needs the design, so that the loaded fit has every table."""
+    fixed_effects.coefficients(outcome)
+    for factor in (None, *fixed_effects.factor_names(outcome)):
+        fixed_effects.blues(outcome, factor)
+    contributions(outcome)
+    fixed_signature(outcome)
+    for number, term in enumerate(outcome.encoding.terms):
+        known = random_effects.effect_variances(outcome, number, errors)[0] is not None
+        if has_intercept(term) and not term.spline and term.kind != "grid":
+            heritability(outcome, term.label, "record")
+            if known and outcome.estimates.loglik is not None and term.kind == "factor":
+                heritability(outcome, term.label, "cullis")
+    if genetic_terms(outcome.encoding)[1]:
+        heritability(outcome, None, "record")
+        grid = random_effects.genetic_values(outcome)[0]
+        known = random_effects.gebv_variances(outcome, grid, errors)[0] is not None
+        if known and outcome.estimates.loglik is not None:
+            heritability(outcome, None, "cullis")
+
+
+def _stored_inference(outcome: Outcome) -> StoredInference:
+    if isinstance(outcome.inference, StoredInference):
+        return outcome.inference
+    size, fixed, joint = len(outcome.estimates.fixed), None, None
+    if 0 < size <= fixed_effects.MAX_COMPARED_MEANS:
+        fixed = outcome.inference.fixed_covariance(sparse.eye_array(size, format="csr"))
+    listed = [variances.entries(outcome, k) for k in range(len(outcome.encoding.components))]
+    entries = np.vstack([np.c_[np.full(len(i), k), i, j] for k, (i, j) in enumerate(listed)])
+    if len(entries) <= variances.MAX_JOINT_ENTRIES:
+        joint = outcome.inference.entry_covariance(entries)
+    return StoredInference(fixed, entries if joint is not None else entries[:0], joint)

@@ -1,0 +1,73 @@
+"""A fit in words and short tables."""
+
+import numpy as np
+import pandas as pd
+
+from gpmm.results import fixed_effects, variances
+from gpmm.results.genetic_terms import genetic_terms
+from gpmm.results.heritability import heritability
+from gpmm.results.likelihood import information_criterion
+from gpmm.results.outcome import Outcome
+
+_MOST_ROWS = 24
+
+
+class Summary(str):
+    """Text that shows itself without quotes at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def facts(outcome: Outcome) -> dict[str, str]:
+    estimates, encoding, run = outcome.estimates, outcome.encoding, outcome.estimates.run
+    state = "yes" if estimates.converged else "NO"
+    timing = "" if np.isnan(run.seconds) else f", {run.seconds:.2f} s"
+    formula = encoding.spec.formula
+    result = {
+        "Formula": formula if len(formula) < 300 else f"{formula[:140]} ... {formula[-140:]}",
+        "Random": " + ".join(term.label for term in encoding.terms) or "none",
+        "Residual": encoding.residual.label,
+        "Weights": encoding.weights or "",
+        "Method": run.method + (f" (chosen automatically: {run.reason})" if run.reason else ""),
+        "Records": f"{len(estimates.response):,} of {estimates.records.observed.size:,}",
+        "Converged": f"{state} ({estimates.iterations:,} iterations{timing})",
+    }
+    if estimates.loglik is not None:
+        aic = information_criterion(outcome, 2)
+        bic = information_criterion(outcome, np.log(len(estimates.response)))
+        result["REML log-likelihood"] = f"{estimates.loglik:.3f} (AIC {aic:.2f}, BIC {bic:.2f})"
+    return {name: text for name, text in result.items() if text}
+
+
+def main_tables(outcome: Outcome) -> dict[str, pd.DataFrame]:
+    tables = {"Variance components": variances.varcomp(outcome)}
+    if genetic_terms(outcome.encoding)[1]:
+        tables["Heritability"] = heritability(outcome, None, "record")
+    if len(outcome.encoding.fixed.kept):
+        tables["Fixed effects"] = fixed_effects.coefficients(outcome)
+    return tables
+
+
+def notes(outcome: Outcome) -> list[str]:
+    return [*outcome.estimates.records.remarks, *outcome.estimates.notes]
+
+
+def shown(table: pd.DataFrame) -> pd.DataFrame:
+    """A table for reading: no empty columns, and blanks for absent labels."""
+    table = table.dropna(axis="columns", how="all")
+    return table.apply(lambda c: c.where(c.notna(), "") if c.dtype.kind not in "fiub" else c)
+
+
+def summary(outcome: Outcome) -> Summary:
+    heading = facts(outcome)
+    width = max(map(len, heading)) + 1
+    lines = [f"{name + ':':{width}} {text}" for name, text in heading.items()]
+    for title, table in main_tables(outcome).items():
+        head = shown(table.head(_MOST_ROWS))
+        lines += ["", title, head.to_string(index=False, float_format="{:.6g}".format)]
+        if len(table) > _MOST_ROWS:
+            lines.append(f"... and {len(table) - _MOST_ROWS:,} more rows")
+    if remarks := notes(outcome):
+        lines += ["", "Notes", *(f"- {sentence}" for sentence in remarks)]
+    return Summary("\n".join(lines))

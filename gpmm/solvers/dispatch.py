@@ -1,0 +1,123 @@
+"""A design to the right solver, with refusals before any work is done."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpmm.design import Design
+from gpmm.errors import (
+    ConvergenceWarning,
+    GpmmError,
+    LimitError,
+    ModelError,
+    gigabytes,
+    warn,
+)
+from gpmm.solvers.base import Context, Solver
+from gpmm.solvers.options import Options
+from gpmm.solvers.registry import get_solver, list_solvers
+from gpmm.solvers.solution import Solution
+
+AFFORDABLE_SECONDS = 600
+_FALLBACKS = ("thgs", "sem", "megalmm")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A solver that can fit a design, its checked options, and why it was taken if not named."""
+
+    solver: Solver
+    options: Options
+    reason: str = ""
+
+
+def solve(
+    design: Design, method: str = "auto", *, context: Context | None = None, **options: Any
+) -> Solution:
+    """Solves a design by a registered method, with that method's options."""
+    context = context or Context()
+    return run(choose(design, method, options, context), design, context)
+
+
+def choose(design: Design, method: str, options: dict[str, Any], context: Context) -> Choice:
+    """The named method; for ``"auto"``, AI-REML if it is affordable, else a faster one."""
+    if method != "auto":
+        solver = get_solver(method)
+        choice = Choice(solver, solver.options.from_keywords(solver.name, options))
+        _check(choice, design, context)
+        return choice
+    exact = get_solver("ai-reml")
+    own = {name: value for name, value in options.items() if name in exact.options.names()}
+    cost = exact.cost(design, exact.options.from_keywords(exact.name, own), context)
+    if cost is None or (cost.memory <= context.memory and cost.seconds <= AFFORDABLE_SECONDS):
+        return _explained(design, exact.name, options, context, "it is exact, and affordable here")
+    need = f"AI-REML would need about {cost.seconds / 60:,.0f} minutes and {gigabytes(cost.memory)}"
+    for name in _FALLBACKS:
+        if _fits(name, design, context):
+            return _explained(design, name, options, context, need)
+    return _explained(design, exact.name, options, context, "no faster method fits this model")
+
+
+def run(choice: Choice, design: Design, context: Context) -> Solution:
+    """Calls the solver, checks its answer, and raises its warnings."""
+    try:
+        solution = choice.solver.solve(design, choice.options, context)
+    except MemoryError as error:
+        raise LimitError(f"Method {choice.solver.name!r} ran out of memory: {error}") from error
+    return announce(solution, choice.solver.name, design)
+
+
+def announce(solution: Solution, method: str, design: Design) -> Solution:
+    """Checks that a solution matches its design, and raises its warnings."""
+    shapes = [np.shape(solution.fixed), *(np.shape(part.effects) for part in solution.terms)]
+    wanted = [(design.fixed.shape[1],), *((t.n_effects, t.n_groups) for t in design.terms)]
+    if shapes != wanted:
+        raise ModelError(f"Method {method!r} returned effects of shapes {shapes}, not {wanted}.")
+    for sentence in solution.warnings:
+        warn(sentence)
+    if not solution.converged:
+        warn(
+            f"Method {method!r} did not converge in {solution.iterations:,} iterations. "
+            "See fit.history, and allow more iterations or simplify the model.",
+            ConvergenceWarning,
+        )
+    return solution
+
+
+def _explained(
+    design: Design, method: str, options: dict[str, Any], context: Context, reason: str
+) -> Choice:
+    choice = choose(design, method, options, context)
+    return Choice(choice.solver, choice.options, reason)
+
+
+def _check(choice: Choice, design: Design, context: Context) -> None:
+    solver = choice.solver
+    if obstacle := solver.obstacle(design):
+        others = _alternatives(design, context)
+        raise ModelError(f"Method {solver.name!r} cannot fit {obstacle.rstrip('.')}. {others}")
+    cost = solver.cost(design, choice.options, context)
+    if cost is not None and cost.memory > context.memory:
+        raise LimitError(
+            f"Method {solver.name!r} would need about {gigabytes(cost.memory)} of memory for this "
+            f"model, and {gigabytes(context.memory)} is available. {_alternatives(design, context)}"
+        )
+
+
+def _alternatives(design: Design, context: Context) -> str:
+    able = [name for name in list_solvers() if _fits(name, design, context)]
+    if able:
+        return f"Methods that can fit this model: {', '.join(able)}."
+    return "No method fits this model in the memory available; simplify it."
+
+
+def _fits(name: str, design: Design, context: Context) -> bool:
+    try:
+        solver = get_solver(name)
+        if solver.obstacle(design):
+            return False
+        cost = solver.cost(design, solver.options(), context)
+    except GpmmError:  # another package's solver that fails to load is no alternative
+        return False
+    return cost is None or cost.memory <= context.memory
