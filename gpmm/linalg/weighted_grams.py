@@ -1,0 +1,48 @@
+"""Cross-products under thousands of weightings ``1 / (a * eigenvalues + b)`` at once."""
+
+import numpy as np
+from scipy import linalg
+
+_RATIOS = np.geomspace(1e-8, 1e10, 240)
+_TOLERANCE = 1e-11
+
+
+class WeightCurves:
+    """A few curves that span all the weightings of one spectrum, to about ten digits.
+
+    The weights form a Cauchy matrix, whose numerical rank grows only with the logarithm of the
+    spectrum's range. An interpolative decomposition picks some 25 eigenvalues at which a
+    weighting's values determine all the rest. The cross-products under each curve are formed
+    once, and every weighting's are a combination of them.
+
+    Attributes
+    ----------
+    curves : (r, n) array, such that ``weights = coordinates(variances) @ curves``
+    """
+
+    def __init__(self, eigenvalues: np.ndarray) -> None:
+        # Scaling both ways keeps the error small relative to each weight.
+        lift = 1 + eigenvalues
+        samples = lift / (_RATIOS[:, None] * eigenvalues + 1)
+        samples /= samples.max(axis=1, keepdims=True)
+        triangle, order = linalg.qr(samples, mode="r", pivoting=True)
+        pivots = np.abs(triangle.diagonal())
+        rank = int(np.count_nonzero(pivots > _TOLERANCE * pivots[0]))
+        self.curves = np.empty((rank, len(eigenvalues)))
+        self.curves[:, order] = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
+        self.curves *= lift[order[:rank], None] / lift
+        self._nodes = eigenvalues[order[:rank]]
+
+    def coordinates(self, variances: np.ndarray) -> np.ndarray:
+        """The (T, r) coordinates of the weightings of (T, 2) pairs ``a, b``."""
+        return inverse_variances(variances, self._nodes)
+
+
+def inverse_variances(variances: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
+    """The (T, n) weights of (T, 2) pairs ``a, b``, for (n,) or (T, n) eigenvalues."""
+    return 1 / (variances[:, :1] * eigenvalues + variances[:, 1:])
+
+
+def weighted_grams(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The (T, q, q) cross-products of (q, n) or (T, q, n) rows under (T, n) weights."""
+    return (rows * weights[:, None, :]) @ rows.swapaxes(-1, -2)

@@ -1,0 +1,1 @@
+"""MegaLMM (Runcie et al. 2021): a Gibbs sampler for the mixed-effect factor model."""

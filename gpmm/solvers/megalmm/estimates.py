@@ -1,0 +1,118 @@
+"""The chains' summaries as a `Solution`, in the units of the response and of the terms."""
+
+import numpy as np
+
+from gpmm.covariance import FactorForm
+from gpmm.design import Design
+from gpmm.solvers.megalmm.diagnostics import LEAST_DRAWS
+from gpmm.solvers.megalmm.inference import Posterior
+from gpmm.solvers.megalmm.loadings import factor_tables
+from gpmm.solvers.megalmm.sampler import Sampler
+from gpmm.solvers.megalmm.summary import monitored
+from gpmm.solvers.solution import Component, Solution
+
+_LISTED_TRAITS = 100  # up to here, every covariance entry gets its standard deviation
+
+
+def assemble(design: Design, sampler: Sampler) -> Solution:
+    model, scales = sampler.model, sampler.model.fixed.scales
+    draws = [draw for summary in sampler.summaries for draw in summary.draws]
+    posterior = Posterior(model, draws, sampler.mean("shares"), sampler.mean("share products"))
+    components = [_component(sampler, posterior, number) for number in range(model.n_terms + 1)]
+    sizes, rhats = sampler.diagnostics()
+    labels = [*(term.label for term in design.terms), "residual"]
+    tables = factor_tables(draws, scales)
+    tables["diagnostics"] = {**monitored(model, labels), "ess": sizes, "rhat": rhats}
+    notes, warnings = _remarks(sampler, tables["factors"]["active"], len(draws))
+    return Solution(
+        fixed=model.fixed.coefficients(sampler.mean("fixed")),
+        terms=tuple(components[:-1]),
+        residual=components[-1],
+        converged=sampler.converged(),
+        iterations=sampler.iterations,
+        inference=posterior,
+        notes=notes,
+        warnings=warnings,
+        tables=tables,
+        carried=_carried(sampler),
+        state=sampler,
+    )
+
+
+def _component(sampler: Sampler, posterior: Posterior, number: int) -> Component:
+    model, size = sampler.model, sampler.model.n_traits
+    units = model.fixed.scales**2 / model.spreads[number]
+    variances = sampler.mean("variances")[:, number]
+    loadings = _nystrom(sampler.summaries[0].sketch, sampler.mean(f"sketch {number}"))
+    specific = np.maximum(variances - np.einsum("ij,ij->i", loadings, loadings), 0)
+    squares = sampler.mean("variances squared")[:, number]
+    errors = np.sqrt(np.maximum(squares - variances**2, 0)) * units
+    flags = model.fixed.uninformed
+    if loadings.size and size <= _LISTED_TRAITS:
+        rows, columns = np.triu_indices(size, 1)
+        entries = posterior.entries(np.c_[np.full(len(rows), number), rows, columns])
+        errors, flags = np.diag(errors), flags | flags[:, None]
+        errors[rows, columns] = errors[columns, rows] = entries.std(axis=1)
+        if number == model.n_terms:  # residuals covary only within a row
+            recorded = model.recorded.astype(np.float32)
+            flags = flags | (recorded @ recorded.T == 0)
+    return Component(
+        covariance=FactorForm(loadings * np.sqrt(units)[:, None], specific * units),
+        effects=_effects(sampler, number) if number < model.n_terms else None,
+        std_errors=errors,
+        boundary=flags,
+    )
+
+
+def _nystrom(sketch: np.ndarray, product: np.ndarray) -> np.ndarray:
+    """Loadings of the least covariance ``G`` that has this (t, r) product ``G @ sketch``."""
+    values, vectors = np.linalg.eigh(sketch.T @ product)
+    kept = values > 1e-12 * values[-1]
+    return product @ (vectors[:, kept] / np.sqrt(values[kept]))[:, ::-1]
+
+
+def _effects(sampler: Sampler, term: int) -> np.ndarray:
+    model = sampler.model
+    kernel, spectrum, scales = model.kernels[term], model.spectra[term], model.fixed.scales
+    values = sampler.mean(f"values {term}")[:, spectrum.positive]
+    values *= scales[:, None]
+    values /= np.sqrt(spectrum.values[0, spectrum.positive])
+    effects = kernel.all_effects(spectrum.whitener @ values.T)
+    if model.markers is not None and model.markers.term == term:
+        effects += sampler.mean("marker effects") * (scales / np.sqrt(kernel.spread))
+    return effects
+
+
+def _carried(sampler: Sampler) -> np.ndarray | None:
+    model = sampler.model
+    if model.units is None or not model.in_factors[-1] or not len(model.incomplete):
+        return None
+    traits = model.incomplete
+    expected = sampler.mean("carried") * model.fixed.scales[traits, None] * ~model.recorded[traits]
+    carried = np.zeros((model.units.max() + 1, model.n_traits))
+    carried[np.ix_(model.units, traits)] = expected.T
+    return carried
+
+
+def _remarks(
+    sampler: Sampler, active: np.ndarray, draws: int
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    options, model, (sizes, rhats) = sampler.options, sampler.model, sampler.diagnostics()
+    notes = [
+        f"{options.chains} chain{'s' * (options.chains > 1)} of {sampler.iterations:,} iterations, "
+        f"{options.discarded:,} of them burn-in; {active.sum()} of {len(active)} factors are active.",
+        f"Estimates are posterior means. The deviations of effects come from {draws:,} draws.",
+    ]
+    if np.isnan(sizes).any():
+        notes.append(f"Diagnostics need {LEAST_DRAWS} records of each chain after the burn-in.")
+    else:
+        notes.append(
+            f"Over {len(sizes)} monitored quantities, the least effective sample size is "
+            f"{sizes.min():,.0f} (needed: {options.min_ess:g}) and the largest R-hat is "
+            f"{rhats.max():.3f} (allowed: {options.max_rhat:g})."
+        )
+    if model.markers is not None:
+        notes.append("Marker effects on the factors have a horseshoe prior.")
+    if active.all() and len(active) < model.n_traits:
+        notes.append("Every factor is active, so the data may hold more: raise factors=.")
+    return tuple(notes), model.fixed.warnings()

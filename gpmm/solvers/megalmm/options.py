@@ -1,0 +1,71 @@
+"""The options of ``megalmm``, and the sizes that follow from them for a design."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from gpmm.design import Design
+from gpmm.errors import OptionError
+from gpmm.solvers.options import Options, option
+
+
+@dataclass(frozen=True, kw_only=True)
+class MegaLmmOptions(Options):
+    factors: int | None = option(
+        None, "Latent factors; spare ones switch off. By default up to 15, or 30.", at_least=1
+    )
+    iterations: int | None = option(
+        None, "Iterations per chain, burn-in included. By default, until converged.", at_least=1
+    )
+    max_iter: int | None = option(
+        None, "The most iterations per chain when running until converged.", at_least=1
+    )
+    burn_in: int | None = option(
+        None, "Iterations discarded: by default a third of `iterations`, or 500.", at_least=0
+    )
+    chains: int = option(2, "Independent chains, which run in parallel.", at_least=1, at_most=64)
+    thin: int = option(2, "Iterations between the records that are averaged.", at_least=1)
+    draws: int | None = option(
+        None, "Whole draws kept for standard deviations: by default 400, within 1 GB.", at_least=8
+    )
+    marker_prior: Literal["gaussian", "horseshoe"] = option(
+        "gaussian", "The prior of a marker term's effects on the factors."
+    )
+    sparsity: float = option(
+        0.1, "The expected share of non-zero horseshoe coefficients.", above=0, below=1
+    )
+    max_rhat: float = option(1.05, "The largest R-hat of a converged fit.", above=1)
+    min_ess: float = option(100, "The least effective sample size of a converged fit.", at_least=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.iterations and self.max_iter and self.iterations > self.max_iter:
+            raise OptionError(
+                f"iterations={self.iterations} is more than max_iter={self.max_iter}; give one."
+            )
+        length = self.iterations or self.max_iter
+        if length is not None and self.discarded >= length:
+            raise OptionError(
+                f"burn_in={self.discarded} leaves none of the {length} iterations, "
+                "which include the burn-in."
+            )
+
+    @property
+    def discarded(self) -> int:
+        """The length of the burn-in."""
+        if self.burn_in is not None:
+            return self.burn_in
+        return (self.iterations or min(self.max_iter or 1500, 1500)) // 3
+
+    def factors_for(self, design: Design, rows: int) -> int:
+        """Any covariances of t traits and m terms fit in ``m t`` factors; many traits need few."""
+        traits = design.residual.structure.size
+        default = min(len(design.terms) * traits + 1, max(15, min(30, traits // 10)), rows)
+        return self.factors or default
+
+    def horseshoe_term(self, design: Design) -> int | None:
+        if self.marker_prior == "gaussian":
+            return None
+        for number, term in enumerate(design.terms):
+            if term.kind == "markers" and term.structure.correlated and term.copies == 1:
+                return number
+        raise OptionError("marker_prior='horseshoe' needs a marker term such as us(env):snp.")

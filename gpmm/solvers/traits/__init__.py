@@ -1,0 +1,7 @@
+"""A design seen as a table of traits by rows, which is how the factor methods work on it."""
+
+from gpmm.solvers.traits.fixed import FixedEffects, Pattern
+from gpmm.solvers.traits.row_kernel import RowKernel
+from gpmm.solvers.traits.table import TraitTable, count_rows, table_obstacle
+
+__all__ = ["FixedEffects", "Pattern", "RowKernel", "TraitTable", "count_rows", "table_obstacle"]
