@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from gpmm.design import Design
-from gpmm.solvers.megalmm.blocks import Block, Spectrum, build_blocks
-from gpmm.solvers.traits import FixedEffects, RowKernel, TraitTable
+from gpmm.solvers.megalmm.blocks import Block, build_blocks
+from gpmm.solvers.traits import FixedEffects, RowKernel, Spectrum, TraitTable
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,10 @@ import numpy as np
 
 from gpmm.linalg.weighted_grams import inverse_variances, weighted_grams
 from gpmm.solvers.megalmm import trait_kernels
-from gpmm.solvers.megalmm.blocks import MANY_TRAITS, Block, products
+from gpmm.solvers.megalmm.blocks import MANY_TRAITS, Block
 from gpmm.solvers.megalmm.model import FactorModel
 from gpmm.solvers.megalmm.parameters import Parameters
+from gpmm.solvers.traits.spectrum import products
 
 CHUNK = 128  # traits at a time, so that their cells stay in the cache; no stack is larger
 

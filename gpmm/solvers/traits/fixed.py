@@ -86,6 +86,22 @@ class FixedEffects:
             "after their fixed effects. The data say nothing of their variances, which are flagged.",
         )
 
+    def shared_coefficients(self, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """The shared columns' weighted fit to (traits, rows) values of (traits,) variances."""
+        weighted = self.shared / variances[:, None]
+        gram = np.tensordot(weighted, self.shared, [(1, 2), (1, 2)])
+        return np.linalg.solve(gram, np.tensordot(weighted, values, 2))
+
+    def least_squares(self, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """The design's coefficients, by a weighted fit to what is left of ``centred``."""
+        working = np.zeros(len(self.offsets))
+        for pattern in self.patterns:
+            basis, triangle = np.linalg.qr(pattern.matrix)
+            scores = values[pattern.traits].take(pattern.rows, axis=1) @ basis
+            working[pattern.columns] = np.linalg.solve(triangle, scores.T).T
+        working[len(working) - len(self.shared) :] = self.shared_coefficients(values, variances)
+        return self.coefficients(working)
+
     def coefficients(self, working: np.ndarray) -> np.ndarray:
         """The design's coefficients from (..., p) working coefficients of ``centred``."""
         return (self.transform @ (working + self.offsets).T).T
