@@ -17,3 +17,30 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip(f"the shared data folder is absent: {SHARED}")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def trial():
+    """A small simulated trial: 60 lines, some unphenotyped, in three environments."""
+    import gpmm
+
+    return gpmm.simulate(lines=60, markers=80, environments=3, seed=3)
+
+
+@pytest.fixture(scope="session")
+def marker_model(trial):
+    """The arguments of `fit` for the main model on that trial."""
+    return {
+        "formula": "yield ~ env",
+        "data": trial.pheno,
+        "random": "snp + snp:env",
+        "genotypes": trial.genotypes,
+        "id": "line",
+    }
+
+
+@pytest.fixture(scope="session")
+def marker_fit(marker_model):
+    import gpmm
+
+    return gpmm.fit(**marker_model, method="ai-reml")

@@ -7,7 +7,7 @@ is kept as plain arrays, so that a saved model codes new data in the same way in
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
 
 import numpy as np
@@ -36,7 +36,7 @@ class Variable:
 
     expression: Expression
     levels: pd.Index | None
-    typical: np.ndarray | None = None
+    typical: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def name(self) -> str:
@@ -225,7 +225,7 @@ def _contrasts(variable: Variable, reduced: bool) -> tuple[sparse.csr_array | No
     except (ArithmeticError, TypeError, ValueError) as error:
         raise FormulaError(f"In {name}: {str(error)[:300]}") from error
     template = contrasts.get_factor_format(levels, reduced_rank=True)
-    return sparse.csr_array(matrix), [template.format(name=name, field=field) for field in fields]
+    return sparse.csr_array(matrix), [template.format(name=name, field=label) for label in fields]
 
 
 def _level_weights(codes: np.ndarray, size: int) -> sparse.csr_array:

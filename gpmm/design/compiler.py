@@ -125,5 +125,5 @@ def _markers(source: Source | None) -> Markers | None:
         return None
     g = source.basis.genotypes
     return Markers(
-        g.markers, g.means, g.chromosomes, g.positions, g.counted_alleles, g.other_alleles
+        g.markers, g.means, g.chromosomes, g.positions, g.counted_alleles, g.other_alleles, g.coding
     )

@@ -77,6 +77,7 @@ class Markers:
     positions: np.ndarray | None
     counted_alleles: np.ndarray | None
     other_alleles: np.ndarray | None
+    coding: tuple[float, float] | None  # the least and the greatest dosage, such as (0, 2)
 
 
 @dataclass(frozen=True, eq=False)

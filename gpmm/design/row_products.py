@@ -1,5 +1,7 @@
 """Row-wise Kronecker products, from which interactions and incidence matrices are made."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -20,7 +22,7 @@ def shifted(matrix: sparse.csr_array, codes: np.ndarray, size: int) -> sparse.cs
         matrix = sparse.csr_array(sparse.diags_array((codes >= 0).astype(float)) @ matrix)
         matrix.eliminate_zeros()
     width = matrix.shape[1]
-    kind = np.int32 if max(size * width, matrix.nnz) < 2**31 - 1 else np.int64
+    kind: Any = np.int32 if max(size * width, matrix.nnz) < 2**31 - 1 else np.int64
     indices = np.repeat(codes.astype(kind) * kind(width), np.diff(matrix.indptr))
     indices += matrix.indices
     parts = matrix.data, indices, matrix.indptr.astype(kind, copy=False)

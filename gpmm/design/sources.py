@@ -74,7 +74,7 @@ def _markers(given: object, remarks: Remarks) -> Source:
     if missing := int(genotypes.missing_counts.sum()):
         share = missing / (individuals * markers)
         remarks.note(f"{missing:,} missing calls ({share:.1%}) were given their marker's mean.")
-    for sentence in getattr(genotypes, "notes", ()):
+    for sentence in genotypes.notes:
         remarks.note(sentence)
     return Source(MarkerBasis(genotypes), genotypes.ids, "the genotypes")
 

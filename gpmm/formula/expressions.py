@@ -152,6 +152,6 @@ def _convert(node: ast.expr, names: dict[str, str], depth: int) -> Expression:
         case ast.Call(func=ast.Name(id=alias), args=arguments, keywords=keywords) if (
             alias in names and all(key.arg in names for key in keywords)
         ):
-            named = tuple((names[str(key.arg)], *each(key.value)) for key in keywords)
-            return Call(names[alias], each(*arguments), tuple((k, v) for k, v in named))
+            named = tuple((names[str(key.arg)], each(key.value)[0]) for key in keywords)
+            return Call(names[alias], each(*arguments), named)
     raise SyntaxError("Only columns, numbers, text, arithmetic and listed functions are allowed.")

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import TypeAlias
 
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultOperatorResolver
@@ -19,7 +20,7 @@ MAX_TERMS = 1_000
 MAX_FACTORS = 8
 BARS = ("|", "||")
 
-Node = ASTNode | Token
+Node: TypeAlias = ASTNode | Token
 
 
 class _Resolver(DefaultOperatorResolver):

@@ -46,7 +46,8 @@ def _with_factor(spec: TermSpec, expression: Expression) -> TermSpec:
             raise SyntaxError(f"{function}() takes {wanted}.")
         case Call(function, (Column(name), *rest), keywords) if function.isidentifier():
             numbers = [*rest, *(value for key, value in keywords if key in ("k", "rank"))]
-            values = [n.value for n in numbers if isinstance(n, Literal) and type(n.value) is int]
+            literals = [getattr(number, "value", None) for number in numbers]
+            values = [value for value in literals if type(value) is int]
             if len(values) != len(rest) + len(keywords):
                 raise SyntaxError(f"{function}() takes a column, then whole numbers: fa(env, 2).")
             if spec.structure:

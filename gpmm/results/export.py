@@ -2,9 +2,10 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -18,32 +19,33 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 PathLike = str | os.PathLike[str]
 
 
-@contextmanager
-def writing(path: PathLike) -> Iterator[Path]:
-    """A temporary path that replaces ``path`` on success; its folder is made if need be."""
-    try:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as temporary:
-            yield Path(temporary)
-    except OSError as error:
-        raise FileFormatError(f"Cannot write {path}: {error.strerror or error}.") from error
-
-
 def export_tables(path: PathLike, tables: Mapping[str, pd.DataFrame], summary: str) -> None:
     if Path(path).suffix.lower() == ".xlsx":
-        with writing(path) as temporary:
+        with replacing(path) as temporary:
             _write_workbook(temporary, tables, summary)
         return
     if Path(path).suffix.lower() in (".csv", ".xls") or Path(path).is_file():
         raise FileFormatError(f"Cannot export to {path}: name a folder or an .xlsx workbook.")
     with ExitStack() as pending:
         for name, frame in tables.items():
-            write_csv(pending.enter_context(writing(Path(path, f"{name}.csv"))), frame)
-        text = pending.enter_context(writing(Path(path, "summary.txt")))
+            _write_csv(pending.enter_context(replacing(Path(path, f"{name}.csv"))), frame)
+        text = pending.enter_context(replacing(Path(path, "summary.txt")))
         text.write_text(summary + "\n", encoding="utf-8")
 
 
-def write_csv(path: Path, frame: pd.DataFrame) -> None:
+def export_table(target: PathLike | BinaryIO, frame: pd.DataFrame, name: str) -> None:
+    """One table, to a CSV file, a workbook or an open stream."""
+    if not isinstance(target, str | os.PathLike):
+        _write_csv(target, frame)
+        return
+    with replacing(target) as temporary:
+        if Path(target).suffix.lower() == ".xlsx":
+            _write_workbook(temporary, {name: frame}, "")
+        else:
+            _write_csv(temporary, frame)
+
+
+def _write_csv(path: Path | BinaryIO, frame: pd.DataFrame) -> None:
     import pyarrow as pa
     from pyarrow import csv
 
@@ -55,7 +57,7 @@ def write_csv(path: Path, frame: pd.DataFrame) -> None:
             codes, labels = pd.factorize(column)
             text = pa.array([_inert(str(label)) for label in labels], type=pa.string())
             columns.append(text.take(pa.array(codes, mask=codes < 0)))
-    csv.write_csv(pa.table(columns, names=[_inert(str(name)) for name in frame.columns]), str(path))
+    csv.write_csv(pa.table(columns, names=[_inert(str(name)) for name in frame.columns]), path)
 
 
 def _inert(text: str) -> str:
@@ -69,10 +71,12 @@ def _write_workbook(path: Path, tables: Mapping[str, pd.DataFrame], summary: str
     from xlsxwriter.exceptions import FileCreateError
 
     book = Workbook(str(path), {"constant_memory": True})
-    sheet, bold = book.add_worksheet("summary"), book.add_format({"bold": True})
-    sheet.set_column(0, 0, 120, book.add_format({"font_name": "Courier New"}))
-    for row, line in enumerate(summary.splitlines()):
-        sheet.write_string(row, 0, line)
+    bold = book.add_format({"bold": True})
+    if summary:
+        sheet = book.add_worksheet("summary")
+        sheet.set_column(0, 0, 120, book.add_format({"font_name": "Courier New"}))
+        for row, line in enumerate(summary.splitlines()):
+            sheet.write_string(row, 0, line)
     for name, frame in tables.items():
         for page, start in enumerate(range(0, max(len(frame), 1), _SHEET_ROWS), 1):
             sheet = book.add_worksheet(name[:27] + (f" {page}" if start else ""))

@@ -44,6 +44,7 @@ class Fit:
         self.converged = estimates.converged
         self.iterations = estimates.iterations
         self.loglik = estimates.loglik
+        self.id = outcome.encoding.id
         self.n_records = len(estimates.response)
         self.terms = [term.label for term in outcome.encoding.terms]
 

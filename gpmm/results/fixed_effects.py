@@ -1,5 +1,6 @@
 """Coefficients, adjusted means, their differences, and Wald tests."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import linalg, sparse, special
 from gpmm.design.coding import INTERCEPT, Variable
 from gpmm.design.levels import Levels
 from gpmm.errors import LimitError, ModelError, OptionError, suggestion
-from gpmm.formula import TRAIT
+from gpmm.formula import TRAIT, Expression
 from gpmm.formula.expressions import spelling
 from gpmm.results.frames import deviations, single, table
 from gpmm.results.outcome import Outcome
@@ -83,7 +84,7 @@ def wald(outcome: Outcome, kind: str) -> pd.DataFrame:
         raise OptionError(f"kind must be 'conditional' or 'incremental', not {kind!r}.")
     fixed = outcome.encoding.fixed
     owner = np.tile(np.array(fixed.coding.terms, dtype=object), fixed.n_traits)[fixed.kept]
-    members = {block.term: set() for block in fixed.coding.blocks} | {
+    members: dict[str, set[Expression]] = {block.term: set() for block in fixed.coding.blocks} | {
         ":".join(map(spelling, term)): set(term) for term in outcome.encoding.spec.fixed.terms
     }
     order = list(members)
@@ -128,7 +129,7 @@ def _chosen(outcome: Outcome, factor: Factors) -> list[Variable]:
 
 def _coded_means(outcome: Outcome, factor: Factors) -> tuple[Levels, sparse.csr_array]:
     chosen = _chosen(outcome, factor)
-    if np.prod([np.size(v.levels) for v in chosen], dtype=float) > MAX_MEANS:
+    if math.prod(len(v.levels) for v in chosen if v.levels is not None) > MAX_MEANS:
         raise LimitError(f"A table may hold at most {MAX_MEANS:,} adjusted means.")
     return outcome.encoding.fixed.coding.means(chosen)
 

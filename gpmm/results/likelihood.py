@@ -52,7 +52,9 @@ def likelihood_ratio_test(first: "Fit", second: "Fit") -> pd.DataFrame:
         raise ModelError(
             "The two fits have different records, so their likelihoods do not compare."
         )
-    if not np.allclose(*(fixed_signature(fit._outcome) for fit in fits), rtol=1e-8, atol=0):
+    if not np.allclose(
+        fixed_signature(first._outcome), fixed_signature(second._outcome), rtol=1e-8, atol=0
+    ):
         raise ModelError(
             "The two fits have different fixed effects, so their restricted likelihoods do not "
             "compare. Test fixed terms with fit.wald()."

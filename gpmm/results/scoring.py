@@ -1,6 +1,7 @@
 """Values of new individuals from their genotypes and a fit's marker effects."""
 
 import os
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,12 @@ import pandas as pd
 from gpmm.design.sources import as_genotypes
 from gpmm.errors import warn
 from gpmm.genetics import Genotypes
-from gpmm.genetics.alignment import align_markers, score
 from gpmm.results.frames import single, table
 from gpmm.results.genetic_terms import genetic_terms
 from gpmm.results.outcome import Outcome
 from gpmm.results.random_effects import markers_of, summed_effects
 
-GenotypeSource = Genotypes | pd.DataFrame | str | os.PathLike[str]
+GenotypeSource: TypeAlias = Genotypes | pd.DataFrame | str | os.PathLike[str]
 
 
 def open_genotypes(source: GenotypeSource, *, on_disk: bool = False) -> Genotypes:
@@ -31,12 +31,15 @@ def score_effects(
     outcome: Outcome, genotypes: Genotypes, effects: np.ndarray, max_absent: float
 ) -> np.ndarray:
     """The (individuals, K) values of (training markers, K) effects."""
+    from gpmm.genetics.alignment import align_markers, score
+
     markers = markers_of(outcome.encoding)
     alignment = align_markers(
         genotypes,
         markers.names,
         markers.counted_alleles,
         markers.other_alleles,
+        coding=markers.coding,
         max_absent=max_absent,
     )
     return score(genotypes, alignment, markers.means, effects)

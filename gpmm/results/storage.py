@@ -12,10 +12,11 @@ from scipy import sparse
 
 import gpmm
 from gpmm.errors import FileFormatError, GpmmError, LimitError, gigabytes
+from gpmm.io.atomic import replacing
 from gpmm.machine import available_memory
 from gpmm.results import fixed_effects, random_effects, variances
 from gpmm.results.codec import Encoder, decode
-from gpmm.results.export import PathLike, writing
+from gpmm.results.export import PathLike
 from gpmm.results.genetic_terms import genetic_terms, has_intercept
 from gpmm.results.heritability import contributions, heritability
 from gpmm.results.likelihood import fixed_signature
@@ -56,7 +57,7 @@ def save(outcome: Outcome, path: PathLike, errors: bool | None) -> None:
     inference = {"fixed": stored.fixed, "entries": stored.entries, "joint": stored.joint}
     model = encoder.encode([outcome.estimates, inference, outcome.memo])
     header = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": gpmm.__version__}
-    with writing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr("format.json", json.dumps(header))
         archive.writestr("model.json", json.dumps(model), zipfile.ZIP_DEFLATED)
         for number, array in enumerate(encoder.arrays):
@@ -112,7 +113,10 @@ def _check_header(archive: zipfile.ZipFile, path: PathLike) -> None:
 
 def _check_shapes(outcome: Outcome) -> None:
     estimates, encoding = outcome.estimates, outcome.encoding
-    found = [estimates.fixed.shape, *(np.shape(part.values) for part in estimates.components[:-1])]
+    found = [
+        estimates.fixed.shape,
+        *(getattr(part.values, "shape", None) for part in estimates.components[:-1]),
+    ]
     wanted = [
         (encoding.fixed.kept.sum(),),
         *((len(t.levels), len(t.groups)) for t in encoding.terms),

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from gpmm.design.encoding import Encoding
 from gpmm.results import fixed_effects, variances
 from gpmm.results.genetic_terms import genetic_terms
 from gpmm.results.heritability import heritability
@@ -19,16 +20,23 @@ class Summary(str):
         return str(self)
 
 
-def facts(outcome: Outcome) -> dict[str, str]:
-    estimates, encoding, run = outcome.estimates, outcome.encoding, outcome.estimates.run
-    state = "yes" if estimates.converged else "NO"
-    timing = "" if np.isnan(run.seconds) else f", {run.seconds:.2f} s"
+def model_facts(encoding: Encoding) -> dict[str, str]:
     formula = encoding.spec.formula
     result = {
         "Formula": formula if len(formula) < 300 else f"{formula[:140]} ... {formula[-140:]}",
         "Random": " + ".join(term.label for term in encoding.terms) or "none",
-        "Residual": encoding.residual.label,
-        "Weights": encoding.weights or "",
+        "Residual": "one variance"
+        if encoding.residual.label == "units"
+        else encoding.residual.label,
+    }
+    return result | ({"Weights": encoding.weights} if encoding.weights else {})
+
+
+def facts(outcome: Outcome) -> dict[str, str]:
+    estimates, run = outcome.estimates, outcome.estimates.run
+    state = "yes" if estimates.converged else "NO"
+    timing = "" if np.isnan(run.seconds) else f", {run.seconds:.2f} s"
+    result = model_facts(outcome.encoding) | {
         "Method": run.method + (f" (chosen automatically: {run.reason})" if run.reason else ""),
         "Records": f"{len(estimates.response):,} of {estimates.records.observed.size:,}",
         "Converged": f"{state} ({estimates.iterations:,} iterations{timing})",

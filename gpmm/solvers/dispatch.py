@@ -70,7 +70,10 @@ def run(choice: Choice, design: Design, context: Context) -> Solution:
 
 def announce(solution: Solution, method: str, design: Design) -> Solution:
     """Checks that a solution matches its design, and raises its warnings."""
-    shapes = [np.shape(solution.fixed), *(np.shape(part.effects) for part in solution.terms)]
+    shapes = [
+        np.shape(solution.fixed),
+        *(getattr(part.effects, "shape", None) for part in solution.terms),
+    ]
     wanted = [(design.fixed.shape[1],), *((t.n_effects, t.n_groups) for t in design.terms)]
     if shapes != wanted:
         raise ModelError(f"Method {method!r} returned effects of shapes {shapes}, not {wanted}.")

@@ -1,0 +1,41 @@
+"""The ``gpmm`` command. Commands import the library when they run, so that help is instant."""
+
+import warnings
+from typing import Any
+
+import click
+
+import gpmm
+from gpmm.cli import files, models
+
+
+class _Commands(click.Group):
+    """Shows a user's mistake as a short message with exit status 2, and warnings as one line."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", gpmm.GpmmWarning)
+            warnings.showwarning = lambda message, *_, **__: click.echo(
+                f"Warning: {message}", err=True
+            )
+            try:
+                return super().invoke(ctx)
+            except gpmm.GpmmError as error:
+                message = str(error)
+            except MemoryError as error:
+                message = f"Out of memory. {error}"
+        click.echo(f"Error: {message}", err=True)
+        raise click.exceptions.Exit(2)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[*models.COMMANDS, *files.COMMANDS],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(gpmm.__version__, prog_name="gpmm")
+def main() -> None:
+    """Genomic-prediction mixed models from R-style formulas."""

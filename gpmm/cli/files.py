@@ -1,0 +1,65 @@
+"""The commands that make and inspect data files."""
+
+from typing import Any
+
+import click
+
+import gpmm
+from gpmm.cli import flags as shared
+from gpmm.cli.inputs import read_markers
+
+
+@click.command()
+@shared.output("--out", folder=True, required=True, help="The folder to write.")
+@click.option("--lines", type=int, help="The number of lines.")
+@click.option("--markers", type=int, help="The number of markers.")
+@click.option("--environments", type=int, help="The number of environments.")
+@click.option("--replicates", type=int, help="Plots of a line in an environment.")
+@click.option("--heritability", type=float, help="Of one plot.")
+@click.option("--correlation", type=float, help="Genetic, between environments.")
+@click.option("--qtl", type=int, help="How many markers have effects.")
+@click.option("--observed", type=float, help="The share of lines that each environment grows.")
+@click.option("--seed", type=int, help="The same seed gives the same trial.")
+def simulate(out: str, **flags: Any) -> None:
+    """Simulate a trial with known true values; by default the example trial."""
+    from gpmm.io import write_simulation
+
+    trial = gpmm.simulate(**{name: value for name, value in flags.items() if value is not None})
+    for path in write_simulation(trial, out):
+        click.echo(f"Wrote {path}")
+
+
+@click.command()
+@click.argument("file")
+@shared.genotype_reading
+@shared.genotype_filters
+def check(file: str, **flags: Any) -> None:
+    """Summarise a genotype file: coding, missing calls and allele frequencies."""
+    click.echo(_opened(file, flags).summary())
+
+
+@click.command()
+@click.argument("file")
+@click.argument("target")
+@shared.genotype_reading
+@shared.genotype_filters
+def convert(file: str, target: str, **flags: Any) -> None:
+    """Convert a genotype file to compressed HDF5, which fits can read in strips."""
+    from gpmm.io import write_hdf5
+
+    if not target.lower().endswith((".h5", ".hdf5")):
+        raise click.BadParameter(f"{target} must end in .h5 or .hdf5.", param_hint="TARGET")
+    genotypes = _opened(file, flags)
+    write_hdf5(genotypes, target)
+    click.echo(
+        f"Wrote {genotypes.shape[0]:,} individuals by {genotypes.shape[1]:,} markers to {target}"
+    )
+
+
+def _opened(file: str, flags: dict[str, Any]) -> Any:
+    from gpmm.results.scoring import open_genotypes
+
+    return open_genotypes(read_markers(file, flags), on_disk=True)
+
+
+COMMANDS = [simulate, check, convert]

@@ -1,0 +1,109 @@
+"""The flags that commands share, and the types of their values."""
+
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def literal(text: str) -> Any:
+    """A number, a list, true, false or none where the text reads as one; otherwise the text."""
+    word = {"none": "null"}.get(text.lower(), text.lower())
+    try:
+        return json.loads(word if word in ("null", "true", "false") else text)
+    except (ValueError, RecursionError):
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+
+def pairs(
+    *names: str, metavar: str, help: str, convert: Callable[[str], Any] = literal
+) -> Decorator:
+    """A repeatable ``NAME=VALUE`` flag, gathered into a dict."""
+
+    def gather(_: click.Context, __: click.Parameter, items: tuple[str, ...]) -> dict[str, Any]:
+        result = {}
+        for item in items:
+            name, equals, value = item.partition("=")
+            if not name or not equals or name in result:
+                raise click.BadParameter(f"expected {metavar}, each name once; got {item!r}.")
+            result[name.strip()] = convert(value)
+        return result
+
+    return click.option(*names, metavar=metavar, multiple=True, callback=gather, help=help)
+
+
+def output(*names: str, help: str, folder: bool = False, **settings: Any) -> Decorator:
+    """A path to write, checked at once, so that a long fit is not lost to a typing mistake."""
+
+    def check(_: click.Context, __: click.Parameter, value: str | None) -> str | None:
+        if value is None:
+            return None
+        path = Path(value).absolute()
+        as_folder = folder and path.suffix.lower() != ".xlsx"
+        if as_folder and (path.is_file() or path.suffix.lower() in (".csv", ".xls")):
+            raise click.BadParameter(f"{value} must be a folder or an .xlsx workbook.")
+        if not as_folder and path.is_dir():
+            raise click.BadParameter(f"{value} is a folder.")
+        home = next(parent for parent in path.parents if parent.exists())
+        home = path if path.is_dir() else home
+        if not home.is_dir() or not os.access(home, os.W_OK):
+            raise click.BadParameter(f"cannot write in {home}.")
+        return value
+
+    return click.option(*names, metavar="PATH", callback=check, help=help, **settings)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+table_reading = together(
+    click.option("--missing", multiple=True, metavar="CODE", help="A code for missing in --data."),
+    pairs("--data-option", metavar="NAME=VALUE", help="An argument of read_table, as sheet=2024."),
+)
+genotype_reading = pairs(
+    "--genotype-option", metavar="NAME=VALUE", help="An argument of read_genotypes, as missing=9."
+)
+genotype_filters = together(
+    click.option("--min-maf", type=float, help="Drop markers with a rarer minor allele."),
+    click.option("--min-call-rate", type=float, help="Drop markers with fewer calls."),
+)
+model = together(
+    click.argument("formula"),
+    click.option("--data", required=True, metavar="FILE", help="The table of records."),
+    click.option("--random", metavar="TERMS", help='Random terms, as "snp + snp:env".'),
+    click.option("--residual", metavar="TERM", help='The residual, as "diag(env)".'),
+    click.option("--genotypes", metavar="FILE", help="Markers, for the term snp."),
+    click.option("--id", metavar="COLUMN", help="The column that names the individual."),
+    click.option("--weights", metavar="COLUMN", help="Divides each record's residual variance."),
+    pairs("--kinship", metavar="NAME=FILE", help="A kinship for vm().", convert=str),
+    pairs("--pedigree", metavar="NAME=FILE", help="A pedigree for vm().", convert=str),
+    pairs("--start-variance", metavar="TERM=VALUE", help="A variance to start from."),
+    pairs("--fixed-variance", metavar="TERM=VALUE", help="A variance to hold."),
+    pairs("-o", "--option", metavar="NAME=VALUE", help="A method's option; see gpmm solvers NAME."),
+    click.option("--seed", type=int, default=0, show_default=True, help="Seeds all randomness."),
+    click.option("--memory", metavar="SIZE", help="A memory budget, as 4GB."),
+    click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler to work on."),
+    click.option("--progress/--no-progress", default=None, help="By default on in a terminal."),
+    table_reading,
+    genotype_reading,
+    genotype_filters,
+    output("--out", folder=True, help="A folder of CSV files, or an .xlsx workbook, to write."),
+    output("--report", help="An HTML page to write."),
+)
+methods = click.option(
+    "--methods", "--method", "methods", multiple=True, metavar="A,B", help="Methods, with commas."
+)

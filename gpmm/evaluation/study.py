@@ -1,0 +1,77 @@
+"""The arguments of `fit` with a list of methods, as `compare` and `cross_validate` take them."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import pandas as pd
+
+from gpmm.design import Design
+from gpmm.design.compiler import compile_design
+from gpmm.errors import OptionError, listing, suggestion
+from gpmm.fitting import Resources
+from gpmm.formula import ModelSpec, parse_model
+from gpmm.solvers import get_solver
+
+Methods = str | Sequence[str] | Mapping[str, Mapping[str, Any]]
+
+_COMPILER_ARGUMENTS = list(inspect.signature(compile_design).parameters)[2:]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A method with its options, under the label that tables give it."""
+
+    label: str
+    method: str
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Study:
+    spec: ModelSpec
+    inputs: dict[str, Any]
+    candidates: tuple[Candidate, ...]
+    resources: Resources
+
+    @classmethod
+    def of(cls, formula: str, methods: Methods, arguments: dict[str, Any]) -> "Study":
+        rest = dict(arguments)
+
+        def taken(names: Sequence[str]) -> dict[str, Any]:
+            return {name: rest.pop(name) for name in names if name in rest}
+
+        spec = parse_model(formula, **taken(["random", "residual"]))
+        resources = Resources(**taken([entry.name for entry in fields(Resources)]))
+        inputs = taken(_COMPILER_ARGUMENTS)
+        candidates = _candidates(methods, rest)
+        inputs["genotypes"] = resources.open(inputs.get("genotypes"))
+        return cls(spec, inputs, candidates, resources)
+
+    def compile(self, data: pd.DataFrame) -> Design:
+        return compile_design(self.spec, data, **self.inputs)
+
+
+def _candidates(methods: Methods, shared: dict[str, Any]) -> tuple[Candidate, ...]:
+    """A shared option goes to each method that has it, and one that none has is an error."""
+    if "method" in shared:
+        raise OptionError("Name the methods in a list: methods=['ai-reml', 'thgs'].")
+    if not isinstance(methods, Mapping):
+        methods = {name: {} for name in ([methods] if isinstance(methods, str) else methods)}
+    if not methods:
+        raise OptionError("methods is empty. Name at least one.")
+    result, known = [], set()
+    for label, given in methods.items():
+        own = dict(given)
+        method = own.pop("method", label)
+        solver = get_solver("ai-reml" if method == "auto" else method)
+        known |= set(solver.options.names())
+        options = {k: v for k, v in shared.items() if k in solver.options.names()} | own
+        solver.options.from_keywords(method, options)
+        result.append(Candidate(label, method, options))
+    for name in shared:
+        if name not in known:
+            hint = suggestion(name, [*sorted(known), *_COMPILER_ARGUMENTS, "random", "residual"])
+            raise OptionError(f"None of {listing(methods)} has an option {name!r}. {hint}")
+    return tuple(result)

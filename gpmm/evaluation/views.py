@@ -1,0 +1,105 @@
+"""Plots and reports of comparisons and cross-validations."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from gpmm.errors import ModelError, OptionError, suggestion
+from gpmm.results.page import Page
+from gpmm.results.plots.canvas import ACCENT, panels, styled
+from gpmm.results.plots.diagnostics import convergence_of
+from gpmm.results.plots.variances import variance_bars
+from gpmm.results.report import mean_gebv
+
+if TYPE_CHECKING:
+    from gpmm.evaluation.comparison import Comparison
+    from gpmm.evaluation.cross_validation import CrossValidation
+
+
+def plot_comparison(comparison: "Comparison", kind: str) -> Figure:
+    outcomes = {label: fit._outcome for label, fit in comparison.fits.items()}
+    if not outcomes:
+        raise ModelError("No method fitted the model, so there is nothing to plot.")
+    if kind == "agreement":
+        return _plot_agreement(_rankings(comparison))
+    plots = {"variances": variance_bars, "convergence": convergence_of}
+    if kind not in plots:
+        raise OptionError(f"There is no plot {kind!r}. {suggestion(kind, [*plots, 'agreement'])}")
+    return plots[kind](outcomes)
+
+
+@styled
+def plot_abilities(result: "CrossValidation") -> Figure:
+    figure, (axes,) = panels(1, height=1.4 + 0.5 * len(result.table))
+    methods = result.table.method.tolist()
+    for place, method in enumerate(methods):
+        abilities = result.scores.ability[result.scores.method == method].dropna()
+        jitter = np.random.default_rng(0).uniform(-0.18, 0.18, len(abilities))
+        axes.plot(abilities, place + jitter, "o", color=ACCENT, alpha=0.35, markersize=4)
+        axes.plot([abilities.mean()] * 2, [place - 0.3, place + 0.3], color="black", linewidth=2)
+    axes.set_yticks(range(len(methods)), methods)
+    axes.invert_yaxis()
+    unit = " and ".join(["fold", *result.by])
+    axes.set(xlabel=f"Predictive ability (a point per {unit}; the bar is the mean)")
+    return figure
+
+
+def comparison_report(comparison: "Comparison") -> Page:
+    page = Page("Comparison of methods", comparison.facts)
+    page.notes(comparison.notes)
+    page.section("Methods")
+    page.table(comparison.table.drop(columns="note"))
+    if not comparison.fits:
+        return page
+    page.section("Variance components")
+    page.figure(lambda: comparison.plot("variances"), "Each term's variance, by method")
+    page.table(comparison.varcomp)
+    for title, table in [
+        ("Heritability", comparison.heritability),
+        ("Genetic correlations", comparison.correlations),
+        ("Agreement of breeding values", comparison.agreement),
+    ]:
+        if len(table):
+            page.section(title)
+            page.table(table)
+    if len(comparison.agreement):
+        page.figure(lambda: comparison.plot("agreement"), "Breeding values by each method")
+        rankings = _rankings(comparison)
+        page.section(f"Highest mean breeding values, ranked by {rankings.columns[0]}")
+        page.table(rankings.sort_values(rankings.columns[0], ascending=False).reset_index())
+    page.section("Convergence")
+    page.figure(lambda: comparison.plot("convergence"), "Convergence of each method")
+    return page
+
+
+def cross_validation_report(result: "CrossValidation") -> Page:
+    page = Page("Cross-validation", result.facts)
+    page.notes(result.notes)
+    page.section("Methods")
+    page.table(result.table)
+    page.figure(result.plot, "Predictive ability by method")
+    if result.by:
+        page.section(f"Predictive ability by {' and '.join(result.by)}")
+        means = result.scores.pivot_table("ability", result.by, "method", sort=False)
+        page.table(means.rename_axis(columns=None).reset_index())
+    return page
+
+
+def _rankings(comparison: "Comparison") -> pd.DataFrame:
+    return pd.DataFrame({label: mean_gebv(fit._outcome) for label, fit in comparison.fits.items()})
+
+
+@styled
+def _plot_agreement(rankings: pd.DataFrame) -> Figure:
+    first, *others = rankings.columns
+    if not others:
+        raise ModelError("Agreement needs two methods that fitted the model.")
+    figure, all_axes = panels(len(others), height=2.8, columns=4)
+    for axes, other in zip(all_axes, others, strict=True):
+        axes.axline((0, 0), slope=1, color="0.7", linewidth=1)
+        axes.plot(rankings[first], rankings[other], ".", color=ACCENT, alpha=0.5, markersize=4)
+        axes.set(xlabel=first, ylabel=other)
+    figure.suptitle("Mean breeding value of each individual")
+    return figure

@@ -1,0 +1,91 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import gpmm
+from gpmm.cli import main
+
+DATA = Path(__file__).parents[2] / "data"
+MODEL = ["yield ~ env", "--random", "snp + snp:env", "--data", DATA / "pheno.csv", "--id", "line"]
+MODEL += ["--genotypes", DATA / "genotypes.bed"]
+
+
+def run(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+
+
+@pytest.mark.parametrize("method", ["ai-reml", "em-reml", "pegs", "thgs", "flm"])
+def test_fit_writes_its_tables(method, tmp_path):
+    assert run("fit", *MODEL, "--method", method, "--out", tmp_path).exit_code == 0
+    for name in ("varcomp", "blues", "blups", "gebv", "marker_effects"):
+        assert len(pd.read_csv(tmp_path / f"{name}.csv")) >= 3
+    both = pd.read_csv(tmp_path / "gebv.csv").merge(
+        pd.read_csv(DATA / "truth.csv"), on=["line", "env"]
+    )
+    assert both.gebv_x.corr(both.gebv_y) > 0.8 and method in (tmp_path / "summary.txt").read_text()
+
+
+def test_a_saved_model_scores_converted_genotypes(tmp_path):
+    model, converted, scores = (tmp_path / name for name in ("m.gpmm", "g.h5", "s.csv"))
+    run("fit", *MODEL, "--method", "thgs", "-o", "max-iter=300", "--save", model)
+    run("convert", DATA / "genotypes.bed", converted)
+    run("predict", model, "--genotypes", converted, "--out", scores)
+    np.testing.assert_allclose(pd.read_csv(scores).gebv, gpmm.load(model).gebv().gebv, atol=1e-4)
+    run("predict", model, "--data", DATA / "pheno.csv", "--out", scores)
+    np.testing.assert_allclose(pd.read_csv(scores).predicted, gpmm.load(model).fitted)
+
+
+def test_compare_and_cv(tmp_path):
+    both = ["--methods", "pegs,thgs", "--out", tmp_path]
+    assert "accuracy" in run("compare", *MODEL, *both, "--truth", DATA / "truth.csv").output
+    assert run("cv", *MODEL, *both, "--folds", 2).exit_code == 0
+    assert len(pd.read_csv(tmp_path / "scores.csv")) == 2 * 2 * 4
+
+
+def test_pedigree_and_fixed_variances(tmp_path):
+    terms = ["--random", "vm(line, A)", "--pedigree", f"A={DATA / 'pedigree.csv'}"]
+    held = ["--fixed-variance", "residual=0.25", "--out", tmp_path]
+    run("fit", "yield ~ env", "--data", DATA / "pheno.csv", *terms, *held)
+    assert pd.read_csv(tmp_path / "varcomp.csv").estimate[1] == pytest.approx(0.25)
+
+
+def test_simulate_makes_the_example_trial(tmp_path):
+    run("simulate", "--out", tmp_path)
+    pd.testing.assert_frame_equal(
+        *(pd.read_csv(folder / "pheno.csv") for folder in (tmp_path, DATA))
+    )
+
+
+def test_solvers_and_check():
+    assert [line.split()[0] for line in run("solvers").output.splitlines()] == gpmm.list_solvers()
+    assert "bend_floor" in run("solvers", "pegs").output
+    assert "500" in run("check", DATA / "genotypes.bed").output
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (["--random", "snp:evn"], "Did you mean 'env'"),
+        (["--method", "peg"], "Did you mean 'pegs'"),
+        (["--data", "absent.csv"], "absent.csv"),
+        (["-o", "tol=high"], "'tol' must be"),
+        (["--kinship", "K"], "NAME=FILE"),
+        (["--data-option", "shet=1"], "Did you mean 'sheet'"),
+        (["--memory", "lots"], "4GB"),
+        (["--out", DATA / "pheno.csv"], "must be a folder"),
+    ],
+)
+def test_a_mistake_is_a_short_message_and_status_2(extra, message):
+    result = run("fit", *MODEL, *extra)
+    assert result.exit_code == 2 and message in result.stderr
+
+
+def test_help_imports_no_numerical_library():
+    command = [sys.executable, "-X", "importtime", "-m", "gpmm", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "predict" in result.stdout and "numpy" not in result.stderr
