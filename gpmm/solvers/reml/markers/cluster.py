@@ -4,12 +4,17 @@ Nothing is scattered: each block and tile is the result of a task that the sched
 so whatever a lost worker held is computed again by the others.
 """
 
+import threading
+import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any
 
 from gpmm.errors import OptionError
 from gpmm.linalg.runner import Handle, Runner
+
+_ONE_AT_A_TIME = threading.Lock()
 
 
 class ClusterRunner(Runner):
@@ -17,6 +22,7 @@ class ClusterRunner(Runner):
 
     Attributes
     ----------
+    cores : their threads, summed
     memory : the least memory limit among them in bytes, or infinity
     """
 
@@ -25,7 +31,8 @@ class ClusterRunner(Runner):
     def __init__(self, client: Any) -> None:
         if getattr(client, "status", None) != "running":
             raise OptionError(f"client= must be a running dask.distributed.Client, not {client!r}.")
-        self.client, self.workers = client, sorted(client.nthreads())
+        threads = client.nthreads()
+        self.client, self.workers, self.cores = client, sorted(threads), sum(threads.values())
         if not self.workers:
             raise OptionError(
                 "The Dask cluster has no workers. Start some, and call "
@@ -44,9 +51,10 @@ class ClusterRunner(Runner):
             # Dask advises scattering large arguments, but scattered data dies with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             return self.client.submit(
+                _on_all_cores,
                 task,
                 *arguments,
-                pure=False,
+                key=f"{getattr(task, 'func', task).__name__.lstrip('_')}-{uuid.uuid4().hex}",
                 workers=[self.workers[place % self.n_workers]],
                 allow_other_workers=True,
             )
@@ -64,6 +72,23 @@ class ClusterRunner(Runner):
             if future.status != "finished":
                 future.result()  # raises the task's error
             yield finished
+
+
+def _on_all_cores(task: Callable[..., Any], *arguments: Any) -> Any:
+    """Runs a worker's tasks in turn, with its threads lent to BLAS, which Dask limits to one."""
+    from distributed import get_worker
+
+    with _ONE_AT_A_TIME:
+        allowed = max((library["num_threads"] for library in _blas().info()), default=1)
+        with _blas().limit(limits=max(allowed, get_worker().state.nthreads)):
+            return task(*arguments)
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _shared(value: Any) -> Any:

@@ -51,13 +51,13 @@ class System:
         return self._plan
 
     def cost(self) -> Cost:
-        """Of a whole fit. Each worker counts as two cores."""
-        plan, genotypes = self.plan, self.layout.genotypes
-        if not self._runner.remote:
+        """Of a whole fit, on two cores or on the cluster's."""
+        plan, runner, genotypes = self.plan, self._runner, self.layout.genotypes
+        if not isinstance(runner, ClusterRunner):
             return Cost(plan.seconds, plan.memory + self._own_bytes)
         sent = 0 if genotypes.on_disk else 2 * genotypes.dosages.nbytes
         tasks = (EVALUATIONS + 1) * 0.01 * (len(plan.spans) + 2) ** 2
-        return Cost(plan.seconds / self._runner.n_workers + tasks, self._own_bytes + sent)
+        return Cost(plan.seconds * 2 / runner.cores + tasks, self._own_bytes + sent)
 
     def seconds_until_factor(self, variances: np.ndarray) -> float:
         """The time that `factor` would take."""

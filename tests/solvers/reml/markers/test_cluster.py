@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import psutil
 import pytest
+from threadpoolctl import threadpool_info
 
 from gpmm.errors import LimitError, OptionError
 from gpmm.solvers.base import Context
@@ -18,11 +19,11 @@ distributed = pytest.importorskip("distributed")
 
 
 @contextmanager
-def loopback_client(n_workers):
+def loopback_client(n_workers, threads=1):
     with (
         distributed.LocalCluster(
             n_workers=n_workers,
-            threads_per_worker=1,
+            threads_per_worker=threads,
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # its status pages' port
@@ -133,6 +134,15 @@ def test_workers_that_are_too_small_are_refused(client, monkeypatch):
     design = make_design("snp + snp:env")
     with pytest.raises(LimitError, match="With 2 Dask workers each needs"):
         MarkerForm(design, Context(client=client)).evaluate(make_point(design))
+
+
+def test_a_workers_threads_go_to_blas_during_a_task():
+    with loopback_client(1, threads=2) as client:
+        runner = ClusterRunner(client)
+        during = runner.gather([runner.submit(threadpool_info)])[0]
+        after = client.submit(threadpool_info).result()
+    assert {library["num_threads"] for library in during if library["user_api"] == "blas"} == {2}
+    assert {library["num_threads"] for library in after} == {1}
 
 
 def test_a_client_must_be_running_and_have_workers():
