@@ -1,6 +1,6 @@
 """How dosages are stored, and which numbers among them cannot be dosages."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -8,6 +8,9 @@ from gpmm.errors import DataError, warn
 
 MISSING = -127  # a missing call among int8 dosages; float32 dosages use NaN
 CACHED_CELLS = 1 << 20  # a block this size stays in cache through several passes
+_ROUNDING = 0.0101  # imputed dosages can overshoot their range by this much
+
+Blocks = Callable[[], Iterator[tuple[slice, slice, np.ndarray]]]
 
 
 def is_missing(block: np.ndarray) -> np.ndarray:
@@ -69,64 +72,54 @@ def compact(values: np.ndarray, missing: Iterable[float] = ()) -> np.ndarray:
     return result
 
 
-def check_codes(
-    dosages: np.ndarray, ids: np.ndarray, markers: np.ndarray, ploidy: int | None
-) -> None:
+def check_codes(blocks: Blocks, ids: np.ndarray, markers: np.ndarray, ploidy: int | None) -> None:
     """Refuses infinities, and numbers that are more likely codes for missing calls."""
-    strays = _strays(dosages, ploidy)
-    if not len(strays):
-        return
-    for rows, columns in tiles(dosages):
-        found = np.argwhere(np.isin(dosages[rows, columns], strays))
-        if len(found):
-            row, column = found[0] + (rows.start, columns.start)
-            break
-    value = dosages[row, column]
-    place = f"Marker {markers[column]!r} has the value {value:g} for {ids[row]!r}"
-    if np.isinf(value):
-        raise DataError(f"{place}; dosages must be finite.")
-    raise DataError(
-        f"{place}, which does not fit the other dosages. If it marks a missing call, pass "
-        f"missing=[{value:g}]. For polyploids pass ploidy=, and for another scale validate=False."
-    )
+    strays = _strays(blocks, ploidy)
+    for rows, columns, block in blocks() if strays else ():
+        for row, column in np.argwhere(np.isin(block, strays))[:1]:
+            value, marker, name = block[row, column], markers[columns][column], ids[rows][row]
+            place = f"Marker {marker!r} has the value {value:g} for {name!r}"
+            if np.isinf(value):
+                raise DataError(f"{place}; dosages must be finite.")
+            raise DataError(
+                f"{place}, which does not fit the other dosages. If it marks a missing call, pass "
+                f"missing=[{value:g}]. For polyploids pass ploidy=, and for another scale "
+                "validate=False."
+            )
 
 
-def _strays(dosages: np.ndarray, ploidy: int | None) -> np.ndarray:
-    low, high = (0, ploidy) if ploidy else (-1, 2)
+def _strays(blocks: Blocks, ploidy: int | None) -> list[float]:
+    low, high = (0, ploidy) if ploidy else (0, 2)
     outside: set[float] = set()
-    negative = above_one = ordinary = rescaled = False
-    for tile in tiles(dosages):
-        block = dosages[tile]
-        beyond = (block > high) | ((block < low) & ~is_missing(block))
+    ordinary = above_one = below_zero = rescaled = False
+    for _, _, block in blocks():
+        beyond = (block > high + _ROUNDING) | ((block < low - _ROUNDING) & ~is_missing(block))
         if beyond.any():
             values = block[beyond]
             if np.isinf(values).any():
-                return np.array([np.inf, -np.inf])
-            if ploidy and (far := (values < -0.01) | (values > ploidy + 0.01)).any():
-                return values[far][:1]
+                return [np.inf, -np.inf]
+            if ploidy:
+                return [values[0]]
+            between = (values > -1) & (values < 0)  # fractions of the coding -1/0/1
+            below_zero, values = below_zero or bool(between.any()), values[~between]
             rescaled = rescaled or bool((values != np.rint(values)).any())
             if not rescaled:
                 outside.update(np.unique(values).tolist())
-        negative = negative or bool((block == -1).any())
+        ordinary = ordinary or bool(((block > 0) & ~beyond).any())
         above_one = above_one or bool(((block > 1) & ~beyond).any())
-        ordinary = ordinary or bool(((block != 0) & (block >= low) & (block <= high)).any())
-    if ploidy or rescaled or not ordinary:  # such as standardised markers, or 0/50/100
-        return np.empty(0)
+    if rescaled or not ordinary:  # such as standardised markers, or 0/50/100
+        return []
     # Polyploid dosages run on from 2 without a gap, and centred ones run as far below zero.
     while high + 1 in outside:
         high += 1
-    if all(-value in outside for value in range(2, high + 1)):
+    if -high in outside or below_zero:
         low = -high
+    elif not above_one:
+        low = -1
     strays = [value for value in outside if not low <= value <= high]
-    if not strays and low == -1 and negative and above_one and _none_between(dosages, -1, 0):
-        strays = [-1]
-    if not strays and high == 3 and low == -1:
+    if not strays and (low, high) == (0, 3):
         warn(
             "The dosages run from 0 to 3, as a triploid's do. If 3 marks a missing call, pass "
             "missing=[3]; if it is a dosage, pass ploidy=."
         )
-    return np.array(strays)
-
-
-def _none_between(dosages: np.ndarray, low: float, high: float) -> bool:
-    return not any(((dosages[t] > low) & (dosages[t] < high)).any() for t in tiles(dosages))
+    return strays

@@ -30,7 +30,8 @@ class Genotypes:
     chromosomes, positions, counted_alleles, other_alleles : one per marker, optional
     ploidy : the largest dosage possible; by default judged from the values
     missing : numbers that mark a missing call
-    validate : whether to refuse infinities and stray codes, such as 9 among 0/1/2
+    validate : whether to refuse infinities and stray codes, such as 9 among 0/1/2; by default
+        an array is checked and a store is not
     notes : sentences on how the genotypes were read or filtered
     """
 
@@ -46,7 +47,7 @@ class Genotypes:
         other_alleles: np.ndarray | None = None,
         ploidy: int | None = None,
         missing: Iterable[float] = (),
-        validate: bool = True,
+        validate: bool | None = None,
         notes: Iterable[str] = (),
     ) -> None:
         self.ids = as_labels(ids)
@@ -66,8 +67,8 @@ class Genotypes:
                 frame = pd.DataFrame(self.dosages, self.ids, self.markers)
                 self.dosages = frame_dosages(frame)
             self.dosages = compact(self.dosages, missing)
-            if validate:
-                check_codes(self.dosages, self.ids, self.markers, ploidy)
+        if validate or (validate is None and not self.on_disk):
+            check_codes(self.blocks, self.ids, self.markers, ploidy)
 
     def _check_labels(self) -> None:
         if self.dosages.shape != self.shape:

@@ -1,0 +1,59 @@
+"""BLUPF90's SNP files: an id, and then a digit per marker with 5 for a missing call."""
+
+import re
+
+import numpy as np
+
+from gpmm.errors import FileFormatError
+from gpmm.io import limits
+from gpmm.io.files import existing
+from gpmm.io.markers import Options, Parsed, as_positions, numbered_markers
+from gpmm.io.matrices import Dosages, batches
+from gpmm.io.tables import read_table
+from gpmm.io.text import Source
+
+_DIGITS = re.compile(r"[0-9]+")
+_FRACTIONS = re.compile(r"(?:[0-9]\.[0-9][0-9])++")  # imputed dosages, four characters each
+_MISSING_CODE = 5
+
+
+def is_blupf90(line: str) -> bool:
+    cells = line.split(None, 2)
+    return len(cells) == 2 and len(cells[1]) > 1 and not cells[1].strip("0123456789.")
+
+
+def read_blupf90(source: Source, options: Options) -> Parsed:
+    first = source.head()[0][1].split(None, 2)[-1]
+    size, pattern = (4, _FRACTIONS) if "." in first else (1, _DIGITS)
+    width = len(first) // size
+    ids: list[str] = []
+    limits.check_count(source.path, width, limits.MATRIX_COLUMNS, "markers")
+    dosages = Dosages(source, width, [_MISSING_CODE, *options.missing.numbers])
+    for batch in batches(source.lines()):
+        rows = [line.split(None, 2) for _, line in batch]
+        for (number, _), cells in zip(batch, rows, strict=True):
+            if len(cells) != 2 or not pattern.fullmatch(cells[1]):
+                message = "a BLUPF90 line has an id, and then the calls with no spaces between."
+                raise source.error(message, number)
+            if len(cells[1]) != len(first):
+                raise source.error(
+                    f"there are {len(cells[1]) // size:,} calls, not {width:,}.", number
+                )
+        names, texts = zip(*rows, strict=True)
+        digits = np.frombuffer("".join(texts).encode(), np.int8) - np.int8(ord("0"))
+        values = digits if size == 1 else digits.reshape(-1, 4) @ [100, 0, 10, 1] / 100
+        dosages.append(values.reshape(-1, width), names)
+        ids += names
+    parsed = Parsed(dosages.finish(), ids, numbered_markers(width), ploidy=2)
+    if options.marker_map is None:
+        parsed.notes.append("The markers have no names, and were numbered; marker_map= names them.")
+        return parsed
+    table = read_table(path := existing(options.marker_map)).rename(columns=str.upper)
+    if "SNP_ID" not in table or len(table) != width:
+        raise FileFormatError(
+            f"{path}: it needs a column SNP_ID, and a row for each of {width:,} markers."
+        )
+    parsed.markers = table["SNP_ID"].to_numpy()
+    parsed.fields["chromosomes"] = table.get("CHR")
+    parsed.fields["positions"] = as_positions(table["POS"]) if "POS" in table else None
+    return parsed

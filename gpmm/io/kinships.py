@@ -1,0 +1,226 @@
+"""Relationship matrices: square tables, TASSEL's layout, triplets and GCTA's binary GRM."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gpmm.errors import FileFormatError, listing, warn
+from gpmm.genetics.kinship import checked_kinship
+from gpmm.io import limits
+from gpmm.io.cells import Missing
+from gpmm.io.delimited import Delimited, Row, is_number, open_source
+from gpmm.io.files import FilePath, chosen, companion, existing, reading
+from gpmm.io.matrices import NumberParser, batches
+from gpmm.io.plink import fixed_rows
+from gpmm.io.text import Line, TextFile
+
+FORMATS = ("square", "tassel", "triplets", "gcta")
+_ENTRY_BYTES = 24  # the matrix, and two more while it is checked
+_UNLABELLED = "the matrix is unlabelled. Individuals are matched by id, so it needs their ids."
+
+
+def read_kinship(
+    path: FilePath,
+    *,
+    format: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    skip_rows: int | Iterable[int] | None = None,
+) -> pd.DataFrame:
+    """Reads a relationship matrix into a symmetric DataFrame, with ids as text on both axes.
+
+    Parameters
+    ----------
+    format : "square", "tassel", "triplets" or "gcta"
+    separator, decimal, encoding, sheet, skip_rows : as for `read_table`
+    """
+    chosen(format, "format", FORMATS)
+    chosen(decimal, "decimal", ".,")
+    file = _main_file(path)
+    with reading(file):
+        if format == "gcta" or (format is None and file.name.lower().endswith(".grm.bin")):
+            frame = _read_gcta(file, encoding)
+        else:
+            table = Delimited(open_source(file, encoding, sheet, skip_rows), separator)
+            frame = _read_text(table, format, decimal)
+        ids, matrix = checked_kinship(frame, file.name)
+        return _frame(matrix, ids.tolist(), ids.tolist())
+
+
+def _main_file(path: FilePath) -> Path:
+    """GCTA's files may be named by any of them, or by their prefix."""
+    if isinstance(path, str | os.PathLike):
+        name = os.fspath(path)
+        for ending in (".grm.id", ".grm.N.bin", *([] if os.path.isfile(name) else [".grm", ""])):
+            binary = name.removesuffix(ending) + ".grm.bin"
+            if name.endswith(ending) and os.path.isfile(binary):
+                return Path(binary)
+    return existing(path)
+
+
+def _read_gcta(path: Path, encoding: str | None) -> pd.DataFrame:
+    """The lower triangle, row by row with its diagonal, in little-endian single precision."""
+    ids = [cells[1] for _, cells in fixed_rows(TextFile(companion(path, ".id"), encoding), 2)]
+    expected, size = 2 * len(ids) * (len(ids) + 1), path.stat().st_size
+    if size != expected:
+        raise FileFormatError(
+            f"{path}: it has {size:,} bytes, but the {len(ids):,} ids beside it need {expected:,}."
+        )
+    matrix = _empty(path, len(ids))
+    with path.open("rb") as file, np.errstate(invalid="ignore"):
+        for row in range(len(ids)):
+            values = np.frombuffer(file.read(4 * (row + 1)), "<f4")
+            matrix[row, : row + 1] = matrix[: row + 1, row] = values
+    return _frame(matrix, ids, ids)
+
+
+def _read_text(table: Delimited, format: str | None, decimal: str | None) -> pd.DataFrame:
+    def parser(columns: Sequence[str]) -> NumberParser:
+        def name(place: int) -> str:
+            return f"column {columns[place]!r}" if columns else f"value {place + 1:,}"
+
+        return NumberParser(table.source, table.separator, decimal, Missing.of(()), name)
+
+    rows = [(number, _trimmed(cells)) for number, cells in table.head]
+    place = table.header_place()
+    counts = [(n, c[0]) for n, c in rows[: place + 1] if len(c) == 1 and c[0].isdecimal()]
+    counts = [(n, c) for n, c in counts if len(c) < 10 and _follows_count(rows, n, int(c))]
+    if format == "tassel" and not counts:
+        raise table.error("TASSEL's layout begins with the number of individuals.", rows[0][0])
+    if counts and format in (None, "tassel"):
+        return _read_square(table, parser([]), counts[-1][0] + 1, int(counts[-1][1]), None, True)
+    rows = rows[place:]
+    number, header = rows[0]
+    if format == "triplets" or (format is None and _are_triplets(rows)):
+        first = number if len(header) > 2 and is_number(header[2]) else number + 1
+        return _read_triplets(table, parser(["value"]), first)
+    below = rows[1][1] if len(rows) > 1 else []
+    firsts = {cells[0] for _, cells in rows[1:] if cells}
+    if not below and len(header) != 2:
+        raise table.error("a kinship has a row for each individual.", number)
+    fractions = any(is_number(cell) and not cell.isdecimal() for cell in header)
+    if (
+        all(map(is_number, header[1:]))
+        and not firsts & set(header[1:])
+        or fractions
+        and all(map(is_number, header))
+    ):
+        # No header: the first row is already one of values, with or without its label.
+        count = sum(1 for _ in table.lines(number))
+        if count == len(header) - 1:
+            return _read_square(table, parser([]), number, count, None, True)
+        if count == len(header) and is_number(header[0]):
+            raise table.error(_UNLABELLED)
+    labelled = bool(firsts & set(header)) or not all(map(is_number, firsts))
+    cornered = labelled and (header[0] not in firsts or header.count(header[0]) > 1)
+    cornered = cornered and len(below) <= len(header)
+    columns = header[cornered or not header[0] :]
+    if cornered and is_number(header[0]) and header[0] != str(len(columns)):
+        raise table.error(_UNLABELLED)
+    return _read_square(
+        table, parser(columns), number + 1, len(columns), columns, labelled or not header[0]
+    )
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=1)]
+
+
+def _follows_count(rows: list[Row], line: int, count: int) -> bool:
+    """Whether the row after a lone number is the first of a matrix or triangle of that size."""
+    return next((len(cells) in (2, count + 1) for number, cells in rows if number > line), False)
+
+
+def _are_triplets(rows: list[Row]) -> bool:
+    """Three columns are triplets, unless they are a square table of two or three individuals."""
+    if any(len(cells) > 3 for _, cells in rows) or len(rows[-1][1]) != 3:
+        return False
+    body = [cells for _, cells in rows if len(cells) == 3]
+    return (
+        any(cells[0] == cells[1] for cells in body) or len(rows) > 4 or not is_number(body[-1][1])
+    )
+
+
+def _read_square(
+    table: Delimited,
+    parser: NumberParser,
+    first: int,
+    count: int,
+    columns: list[str] | None,
+    labelled: bool,
+) -> pd.DataFrame:
+    """A matrix, or its lower triangle, with ids on its rows, on its columns or on both."""
+    matrix, ids, done = _empty(table.source.path, count), [], 0
+    for batch in batches(table.lines(first)):
+        rows: list[Line] = []
+        for number, line in batch:
+            labels, text = table.split_labels(line, int(labelled))
+            ids += labels
+            row = done + len(rows)
+            if row == count:
+                raise table.error(
+                    f"a kinship is square, and this is past its {count:,} rows.", number
+                )
+            if text is not None and text.count(table.separator) == row:
+                text += (table.separator + "NA") * (count - row - 1)
+            rows.append((number, parser.evened(number, text, count)))
+        matrix[done : done + len(rows)] = parser.parse(rows, count, np.float64)
+        done += len(rows)
+    if done < count or not count:
+        raise table.error(f"a kinship is square, and this has {done:,} rows of {count:,} values.")
+    if columns in (None, ids) or not labelled:
+        gaps = np.isnan(matrix)
+        if any(np.array_equal(half, ~np.tri(count, dtype=bool)) for half in (gaps, gaps.T)):
+            np.copyto(matrix, matrix.T, where=gaps)
+    return _frame(matrix, ids or columns or [], columns or ids)
+
+
+def _read_triplets(table: Delimited, parser: NumberParser, first: int) -> pd.DataFrame:
+    places: dict[str, int] = {}
+    pairs, values = [], []
+    budget, size = limits.Budget(table.source.path), 0
+    for batch in batches(table.lines(first)):
+        rows, found = [], []
+        for number, line in batch:
+            labels, text = table.split_labels(line, 2)
+            if "" in labels:
+                raise table.error("a triplet has two ids and a value.", number)
+            found.append([places.setdefault(label, len(places)) for label in labels])
+            rows.append((number, parser.evened(number, text, 1)))
+        pairs.append(np.array(found))
+        values.append(parser.parse(rows, 1, np.float64).ravel())
+        if np.isnan(values[-1]).any():
+            raise table.error("the value is missing.", rows[np.isnan(values[-1]).argmax()][0])
+        size += 64 * len(rows)
+        budget.check(size, table.source.share)
+        budget.check(_ENTRY_BYTES * len(places) ** 2)
+    if not places:
+        raise table.error("it has a header and no rows.")
+    ids, (down, across), entries = list(places), np.concatenate(pairs).T, np.concatenate(values)
+    matrix = _empty(table.source.path, len(ids))
+    matrix[down, across] = entries
+    if (differ := matrix[down, across] != entries).any():
+        pair = listing([ids[down[differ.argmax()]], ids[across[differ.argmax()]]])
+        raise table.error(f"the pair {pair} is there twice, with different values.")
+    if (bare := np.isnan(matrix.diagonal())).any():
+        lacking = listing(np.array(ids, object)[bare])
+        raise table.error(f"these ids have no relationship with themselves: {lacking}.")
+    np.copyto(matrix, matrix.T, where=np.isnan(matrix))
+    if absent := int(np.isnan(matrix).sum()) // 2:
+        warn(f"{table.source.path}: {absent:,} pairs are not listed, and were taken as unrelated.")
+        matrix[np.isnan(matrix)] = 0
+    return _frame(matrix, ids, ids)
+
+
+def _empty(path: Path, count: int) -> np.ndarray:
+    limits.Budget(path).check(_ENTRY_BYTES * count**2)
+    return np.full((count, count), np.nan)
+
+
+def _frame(matrix: np.ndarray, rows: list[str], columns: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(matrix, rows, columns, copy=False)

@@ -1,0 +1,259 @@
+"""Tables of records, such as phenotypes."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpmm.errors import OptionError, listing, suggestion, warn
+from gpmm.genetics.labels import as_label
+from gpmm.io import limits, names
+from gpmm.io.cells import Column, Missing, decimal_marks
+from gpmm.io.delimited import SPACES, Delimited, Row, bare_name, is_number, open_source
+from gpmm.io.files import FilePath, chosen, container, existing, reading
+from gpmm.io.parquet import read_parquet
+
+_BATCH_CELLS = 200_000
+_CELL_BYTES = 40  # besides its text, while a cell is converted
+_TASSEL_TAG = re.compile(r"<(trait|phenotype|covariate|factor|data|numeric|use|header\b.*)>", re.I)
+_TOTALS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
+
+
+@dataclass(frozen=True)
+class _Header:
+    names: list[str]
+    first_line: int  # of the data
+    text_columns: Sequence[str] = ()
+    missing: Sequence[float] = ()
+
+
+def read_table(
+    path: FilePath,
+    *,
+    missing: Iterable[object] | str | float = (),
+    text_columns: Iterable[str] | str = (),
+    column_names: Sequence[str] | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    skip_rows: int | Iterable[int] | None = None,
+    format: str | None = None,
+) -> pd.DataFrame:
+    """Reads delimited text, TASSEL's trait files, an ``.xlsx`` sheet or Parquet.
+
+    A column becomes numbers only if nothing is lost, so ids such as ``02003`` stay text.
+
+    Parameters
+    ----------
+    missing : words or numbers that mark a missing value, besides empty, NA, NaN, ., - and *
+    text_columns : columns to keep as written, in which only an empty cell is missing
+    column_names : for a file that has no header
+    separator : one character, "tab", or "space" for any run of spaces and tabs
+    decimal : "." or ","; the other mark may then stand between thousands
+    encoding : of text without a byte-order mark; by default UTF-8, or else Windows-1252
+    sheet : the name of a workbook's sheet, or its position from 0
+    skip_rows : the number of lines above the header, or a list of line numbers from 1 to leave out
+    format : "table" or "tassel"
+    """
+    chosen(decimal, "decimal", ".,")
+    chosen(format, "format", ["table", "tassel"])
+    verbatim = [text_columns] if isinstance(text_columns, str) else list(text_columns)
+    file, marks = existing(path), Missing.of(missing)
+    with reading(file):
+        if container(file) == "parquet":
+            return _with_options(read_parquet(file), marks, verbatim)
+        source = open_source(file, encoding, sheet, skip_rows)
+        table = Delimited(source, separator, limits.TABLE_COLUMNS)
+        header = _header(table, column_names, format)
+        marks = Missing.of([*marks.words, *header.missing])
+        lines, columns = _columns(table, header, marks)
+        _check_known(verbatim, columns)
+        measured = {name: column for name, column in columns.items() if name not in verbatim}
+        measured = {n: column for n, column in measured.items() if n not in header.text_columns}
+        _check_first_row(table, lines, list(measured.values()))
+        decimals = _decimals(table, lines, measured, decimal)
+        values = {
+            name: column.as_values(decimals[name], bare_name(name) in names.INDIVIDUAL | {"id"})
+            if name in measured
+            else column.as_text(verbatim=name in verbatim)
+            for name, column in columns.items()
+        }
+        return pd.DataFrame(values, copy=False)
+
+
+def _header(table: Delimited, given: Sequence[str] | None, format: str | None) -> _Header:
+    if given is not None:
+        return _Header([str(name) for name in given], table.head[0][0])
+    tagged = [k for k, (_, cells) in enumerate(table.head[:20]) if _TASSEL_TAG.fullmatch(cells[0])]
+    if format == "tassel" or (tagged and format is None):
+        return _tassel_header(table, table.head[tagged[0] if tagged else 0 :])
+    place = table.header_place()
+    number, cells = table.head[place]
+    numbers = [cell for cell in cells if is_number(cell)]
+    fractions = any(not cell.isdecimal() for cell in numbers) and len(numbers) < 50
+    if (fractions or len(numbers) == len(cells)) and not table.source.header_given:
+        raise table.error(
+            f"the header should be here, but this looks like data: {listing(cells)}. Pass "
+            f"column_names= if there is no header, or skip_rows={number - 1} if this is it.",
+            number,
+        )
+    number, cells = next(rows := table.rows(number))  # a quoted name may span lines
+    body = list(islice(rows, 100))
+    cells = [" ".join(cell.split()) if "\n" in cell else cell.strip() for cell in cells]
+    if _has_row_names(table, len(cells), body):
+        cells = ["", *cells]
+    return _Header(cells, body[0][0] if body else number + len(cells) + 1)
+
+
+def _has_row_names(table: Delimited, width: int, body: list[Row]) -> bool:
+    """Whether the header lacks a cell for the first column, as R's write.table leaves it."""
+    firsts = [cells[0].strip() for _, cells in body]
+    if any(len(cells) != width + 1 for _, cells in body) or len(set(firsts)) < len(firsts):
+        return False
+    if not any(cells[-1].strip() for _, cells in body):
+        return False
+    # Unquoted decimal commas or spaces in a label also add a cell, so ask for more evidence.
+    quoted = next(table.lines(body[0][0]))[1].startswith('"')
+    counted = firsts == [str(k + 1) for k in range(len(firsts))] and table.separator != ","
+    return quoted or counted or table.separator not in (",", SPACES)
+
+
+def _tassel_header(table: Delimited, rows: list[Row]) -> _Header:
+    """``<Phenotype>`` is followed by types and names; ``<Trait>`` stands for the ids' name."""
+    if rows[0][1][0].lower() == "<phenotype>" and len(rows) > 2:
+        (_, kinds), (number, cells) = rows[1:3]
+        pairs = zip(cells, kinds, strict=False)
+        factors = [name for name, kind in pairs if kind.lower() in ("taxa", "factor")]
+        return _Header(cells, number + 1, factors, [-999])
+    tags = [(number, cells) for number, cells in rows if cells[0].startswith("<")]
+    traits = next((cells[1:] for _, cells in tags if cells[0].lower() == "<trait>"), None)
+    if traits is None:
+        raise table.error("TASSEL's trait files have a <Trait> or <Phenotype> line.", rows[0][0])
+    for _, cells in tags:
+        if cells[0].lower().startswith("<header"):  # each column's environment
+            levels = cells[1 + next((k for k, c in enumerate(cells) if c.endswith(">")), 0) :]
+            traits = [f"{t}_{level}" if t else t for t, level in zip(traits, levels, strict=False)]
+    return _Header(["Taxa", *traits], tags[-1][0] + 1, ["Taxa"], [-999])
+
+
+def _columns(
+    table: Delimited, header: _Header, missing: Missing
+) -> tuple[np.ndarray, dict[str, Column]]:
+    """The line of each row, and the columns that have a name or a value."""
+    import pyarrow as pa
+
+    width, budget = len(header.names), limits.Budget(table.source.path)
+    rows = _without_totals(table, _even_rows(table, header))
+    pieces: list[list[Any]] = [[] for _ in range(width)]
+    lines, size = [], 0
+    while batch := list(islice(rows, max(20, _BATCH_CELLS // max(1, width)))):
+        numbers, cells = zip(*batch, strict=True)
+        lines.append(np.array(numbers))
+        flat = list(chain.from_iterable(cells))
+        for place, piece in enumerate(pieces):
+            piece.append(pa.array(flat[place::width], pa.large_string()))
+            size += 3 * piece[-1].nbytes + _CELL_BYTES * len(batch)
+        budget.check(size, table.source.share)
+    if not lines or not width:
+        raise table.error("it has a header and no rows.")
+    if repeated := [name for name, count in Counter(header.names).items() if name and count > 1]:
+        raise table.error(f"the header has duplicate names: {listing(repeated)}.")
+    columns = {}
+    for place, name in enumerate(header.names):
+        column, pieces[place] = Column(pieces[place], missing), []
+        if name or not column.absent.all():
+            columns[name or f"column_{place + 1}"] = column
+    return np.concatenate(lines), columns
+
+
+def _even_rows(table: Delimited, header: _Header) -> Iterator[Row]:
+    width, short, count = len(header.names), 0, 0
+    needed = max((place + 1 for place, name in enumerate(header.names) if name), default=0)
+    for number, cells in table.rows(header.first_line):
+        if len(cells) != width:
+            shifted = table.separator == SPACES and len(cells) < needed
+            if shifted or any(cell.strip() for cell in cells[width:]):
+                raise table.error(
+                    f"there are {len(cells):,} cells, and {width:,} in the header. Quote cells "
+                    "that hold the separator, mark missing ones, or pass separator= or skip_rows=.",
+                    number,
+                )
+            if len(cells) < needed:
+                short, count = short or number, count + 1
+            cells = (cells + [""] * width)[:width]
+        yield number, cells
+    if count:
+        warn(
+            f"{table.source.path}: {count:,} rows, the first on line {short:,}, have fewer cells "
+            "than the header; their last cells were taken as missing."
+        )
+
+
+def _without_totals(table: Delimited, rows: Iterator[Row]) -> Iterator[Row]:
+    """Leaves out a last row of totals, unless an earlier row has the same label."""
+    last, repeated = next(rows, None), set()
+    for row in rows:
+        assert last is not None
+        if last[1] and last[1][0].strip().lower() in _TOTALS:
+            repeated.add(bare_name(last[1][0]))
+        yield last
+        last = row
+    if last and last[1] and bare_name(last[1][0]) in _TOTALS - repeated:
+        warn(f"{table.source.path}: line {last[0]:,}, {last[1][0]!r}, was left out as a summary.")
+    elif last:
+        yield last
+
+
+def _check_first_row(table: Delimited, lines: np.ndarray, columns: list[Column]) -> None:
+    """Refuses a row of units, or a second row of names, which would make every column text."""
+    numeric = [c for c in columns if c.mostly_numbers and not c.words[1:].any()]
+    words = [c.cell(0) for c in numeric if c.words[0]]
+    if len(words) > 1 and not any(c.numeric[c.places[0]] for c in numeric):
+        raise table.error(
+            f"there are words above columns of numbers: {listing(words)}. If they are units, pass "
+            f"skip_rows=[{lines[0]}]; if they are the header, pass skip_rows={lines[0] - 1}.",
+            lines[0],
+        )
+
+
+def _decimals(
+    table: Delimited, lines: np.ndarray, columns: dict[str, Column], given: str | None
+) -> dict[str, str]:
+    def refuse(place: int, row: int) -> Exception:
+        name = list(columns)[place]
+        return table.error(
+            f"the mark in {columns[name].cell(row)!r}, in column {name!r}, may be for decimals or "
+            "for thousands. Pass decimal='.' or decimal=','.",
+            lines[row],
+        )
+
+    if given:
+        return dict.fromkeys(columns, given)
+    marks = decimal_marks(list(columns.values()), table.separator, refuse)
+    return dict(zip(columns, marks, strict=True))
+
+
+def _check_known(wanted: list[str], columns: Iterable[str]) -> None:
+    for name in wanted:
+        if name not in columns:
+            raise OptionError(f"The table has no column {name!r}. {suggestion(name, columns)}")
+
+
+def _with_options(frame: pd.DataFrame, missing: Missing, verbatim: list[str]) -> pd.DataFrame:
+    """A typed table with the missing marks and text columns applied."""
+    _check_known(verbatim, frame.columns)
+    for name, column in frame.items():
+        if name in verbatim:
+            frame[name] = column.map(as_label, na_action="ignore")
+        elif pd.api.types.is_string_dtype(column):
+            signs = column.eq("+").any()
+            frame[name] = column.mask(column.isin(missing.words) & ~(signs & column.eq("-")))
+        elif missing.numbers and pd.api.types.is_numeric_dtype(column):
+            frame[name] = column.mask(column.isin(missing.numbers))
+    return frame
