@@ -11,11 +11,6 @@ class Anderson:
     def __init__(self, depth: int = 5) -> None:
         self._history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=depth + 1)
 
-    def restart(self) -> None:
-        """Forgets all but the latest evaluation."""
-        while len(self._history) > 1:
-            self._history.popleft()
-
     def extrapolate(self, point: np.ndarray, image: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The next point, given ``image = g(point)`` and weights that make entries comparable."""
         self._history.append((image, image - point))
@@ -24,10 +19,7 @@ class Anderson:
         images, moves = map(np.array, zip(*self._history, strict=True))
         differences = np.diff(moves, axis=0) * weights
         gram = differences @ differences.T
-        if not gram.diagonal().all():
-            self.restart()
-            return image
         # A slight ridge, since successive differences are nearly parallel close to the end.
-        gram += 1e-6 * np.diag(gram.diagonal())
+        gram += np.diag(np.where(gram.diagonal() > 0, 1e-6 * gram.diagonal(), 1))
         mixture = np.linalg.solve(gram, differences @ (moves[-1] * weights))
         return image - mixture @ np.diff(images, axis=0)

@@ -35,27 +35,25 @@ def cell_values(
     out: np.ndarray,
 ) -> None:
     """Fills the cells of levels ``first:last`` with their values under (groups, m) effects."""
-    row = np.empty_like(means)
     zero = means.dtype.type(0)
     for level in range(first, last):
-        for j in range(len(row)):
-            row[j] = centre(calls[level, j], means[j])
-        cell, stop = starts[level], starts[level + 1]
-        while cell + 4 <= stop:  # four cells share each load of the row
+        row, cell, stop = calls[level], starts[level], starts[level + 1]
+        while cell + 4 <= stop:  # four cells share each decoded call
             a, b, c, d = groups[cell], groups[cell + 1], groups[cell + 2], groups[cell + 3]
             total_a = total_b = total_c = total_d = zero
             for j in range(len(row)):
-                total_a += row[j] * effects[a, j]
-                total_b += row[j] * effects[b, j]
-                total_c += row[j] * effects[c, j]
-                total_d += row[j] * effects[d, j]
+                dosage = centre(row[j], means[j])
+                total_a += dosage * effects[a, j]
+                total_b += dosage * effects[b, j]
+                total_c += dosage * effects[c, j]
+                total_d += dosage * effects[d, j]
             out[cell], out[cell + 1] = total_a, total_b
             out[cell + 2], out[cell + 3] = total_c, total_d
             cell += 4
         for rest in range(cell, stop):
             group, total = groups[rest], zero
             for j in range(len(row)):
-                total += row[j] * effects[group, j]
+                total += centre(row[j], means[j]) * effects[group, j]
             out[rest] = total
 
 
@@ -72,14 +70,22 @@ def cell_sums(
     out: np.ndarray,
 ) -> None:
     """Adds to (groups, m) ``out`` the cells' values times their centred calls, or the squares."""
-    row = np.empty_like(means)
     for level in range(first, last):
-        for j in range(len(row)):
-            row[j] = centre(calls[level, j], means[j])
-        if squared:
-            for j in range(len(row)):
-                row[j] *= row[j]
+        row = calls[level]
         for cell in range(starts[level], starts[level + 1]):
             target, value = out[groups[cell]], values[cell]
-            for j in range(len(row)):
-                target[j] += value * row[j]
+            if squared:
+                for j in range(len(row)):
+                    dosage = centre(row[j], means[j])
+                    target[j] += value * dosage * dosage
+            else:
+                for j in range(len(row)):
+                    target[j] += value * centre(row[j], means[j])
+
+
+@njit(cache=True, nogil=True, fastmath=FAST)
+def centre_rows(calls: np.ndarray, means: np.ndarray, out: np.ndarray) -> None:
+    """Fills ``out`` with the centred calls."""
+    for level in range(len(calls)):
+        for j in range(len(means)):
+            out[level, j] = centre(calls[level, j], means[j])

@@ -1,9 +1,6 @@
 """Products between a (levels, features) matrix and values held by records."""
 
-import os
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any
 
@@ -11,78 +8,121 @@ import numpy as np
 from scipy import sparse
 
 from gpmm.linalg.cells import Cells
+from gpmm.linalg.threads import Threads
 
-_STRIP_CELLS = 1 << 22
+_CACHED_CELLS = 1 << 17  # a strip that stays in the second-level cache
+_UNPACKED = 1_000_000  # multiplications, up to which OpenBLAS does not copy its operands first
+_THREADED_FROM = 2_000_000  # calls
 _LONGEST_SUM = 2048  # terms added in single precision before moving to double
 
 
-class Features(ABC):
+class Features:
     """A matrix ``Z``: ``calls`` less their columns' ``means``, and zero where one is missing.
 
     Calls are int8 with -127, or floats with NaN. The type of ``means`` sets the precision of
-    the products.
+    the products. This class centres a strip at a time, and multiplies whole tables with BLAS.
     """
 
-    def __init__(self, calls: np.ndarray, means: np.ndarray) -> None:
+    expanded = False
+
+    def __init__(self, calls: np.ndarray, means: np.ndarray, threads: Threads) -> None:
         self.calls, self.means = calls, means
+        self.threads = threads if calls.size > _THREADED_FROM else Threads()
         self.n_levels, self.n_features = calls.shape
         self.dtype = means.dtype
 
-    @abstractmethod
     def values(self, cells: Cells, effects: np.ndarray) -> np.ndarray:
         """Each record's value under (groups, features) effects."""
+        return self.times(effects).T.astype(float, order="C").take(cells.flat)
 
-    @abstractmethod
     def sums(self, cells: Cells, values: np.ndarray, *, squared: bool = False) -> np.ndarray:
         """The (groups, features) sums of the records' values times ``Z``, or times its squares."""
+        if cells.n_groups * cells.n_levels <= 40 * len(values):
+            return self.combine(cells.table(values).astype(self.dtype), squared=squared)
+        shape = cells.n_groups, cells.n_levels
+        table = sparse.csc_array((values, (cells.groups, cells.levels)), shape, self.dtype)
+        return self.combine(table, squared=squared)
 
-    def strips(self, cells: int = _STRIP_CELLS) -> Iterator[tuple[slice, np.ndarray]]:
-        """``Z``, a few rows at a time."""
-        for rows in _slices(self.n_levels, cells // self.n_features):
-            yield rows, self._centred(rows)
+    def times(self, effects: np.ndarray) -> np.ndarray:
+        """The (levels, K) product of ``Z`` with the rows of (K, features) effects."""
+        right = effects.astype(self.dtype, copy=False).T
+        out = np.empty((self.n_levels, len(effects)), self.dtype)
 
-    def _centred(self, rows: slice, out: np.ndarray | None = None) -> np.ndarray:
-        calls = self.calls[rows]
-        out = np.subtract(calls, self.means, out=out, dtype=self.dtype)
+        def work(span: slice) -> None:
+            for rows, strip in self._strips(span, self._height(len(effects), copied=False)):
+                np.matmul(strip, right, out=out[rows])
+
+        list(self.threads.map(work, self._spans()))
+        return out
+
+    def combine(self, table: Any, *, squared: bool = False) -> np.ndarray:
+        """A dense or sparse (K, levels) table times ``Z``, or times its squares."""
+        height = self._height(table.shape[0], copied=squared)
+        if squared:
+            return self._total(lambda rows, strip: table[:, rows] @ np.square(strip), height)
+        return self._total(lambda rows, strip: table[:, rows] @ strip, height)
+
+    def gram_times(self, weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """A few (k, features) vectors times ``Z' diag(weights) Z``, in one pass over ``Z``."""
+        vectors, weights = vectors.astype(self.dtype), weights.astype(self.dtype)
+        return self._total(
+            lambda rows, strip: (vectors @ strip.T * weights[rows]) @ strip,
+            max(8, _CACHED_CELLS // self.n_features),
+        )
+
+    def _total(self, product: Callable[[slice, np.ndarray], np.ndarray], height: int) -> np.ndarray:
+        def work(span: slice) -> np.ndarray:
+            return _add_up(product(rows, strip) for rows, strip in self._strips(span, height))
+
+        return _add_up(self.threads.map(work, self._spans()), float)
+
+    def _height(self, width: int, *, copied: bool) -> int:
+        """Rows per strip: narrow products gain from short strips, and wide ones need tall."""
+        if (short := min(_UNPACKED // width, 2 * _CACHED_CELLS) // self.n_features) >= 16:
+            return min(short, _LONGEST_SUM)
+        if self.expanded and not copied:
+            return _LONGEST_SUM
+        return min(max(16, 8 * width), 1024)
+
+    def _spans(self) -> list[slice]:
+        parts = min(self.threads.count, self.n_levels)
+        cuts = [self.n_levels * part // parts for part in range(parts + 1)]
+        return [slice(start, stop) for start, stop in pairwise(cuts)]
+
+    def _strips(self, span: slice, height: int) -> Iterator[tuple[slice, np.ndarray]]:
+        buffer = np.empty((min(height, span.stop - span.start), self.n_features), self.dtype)
+        for rows in _slices(span, height):
+            self._centre(rows, strip := buffer[: rows.stop - rows.start])
+            yield rows, strip
+
+    def _centre(self, rows: slice, out: np.ndarray) -> None:
+        out[:] = calls = self.calls[rows]
+        out -= self.means
         if not (least := calls.min()) > -127:
             np.copyto(out, 0, where=np.isnan(calls) if np.isnan(least) else calls == -127)
-        return out
 
 
 class DenseFeatures(Features):
-    """Keeps ``Z`` in floating point for BLAS, which suits tables with most cells occupied."""
+    """Keeps all of ``Z`` in floating point, which suits tables with most cells occupied."""
 
-    def __init__(self, calls: np.ndarray, means: np.ndarray) -> None:
-        super().__init__(calls, means)
-        self.matrix = np.empty(calls.shape, self.dtype)
-        for rows in _slices(self.n_levels, _STRIP_CELLS // 16 // self.n_features):
-            self._centred(rows, self.matrix[rows])
+    expanded = True
 
-    def values(self, cells: Cells, effects: np.ndarray) -> np.ndarray:
-        table = (self.matrix @ effects.astype(self.dtype).T).T
-        return table.astype(float, order="C").take(cells.flat)
+    def __init__(self, calls: np.ndarray, means: np.ndarray, threads: Threads) -> None:
+        super().__init__(calls, means, threads)
+        self._matrix = np.empty(calls.shape, self.dtype)
 
-    def sums(self, cells: Cells, values: np.ndarray, *, squared: bool = False) -> np.ndarray:
-        table: Any
-        if cells.n_groups * cells.n_levels > 40 * len(values):
-            shape = cells.n_groups, cells.n_levels
-            table = sparse.csc_array((values, (cells.groups, cells.levels)), shape, self.dtype)
-        else:
-            table = cells.table(values).astype(self.dtype)
-        if not squared:
-            return (table @ self.matrix).astype(float)
-        total = np.zeros((cells.n_groups, self.n_features))
-        for rows, strip in self.strips(max(_STRIP_CELLS // 4, 2 * total.size)):
-            total += table[:, rows] @ np.square(strip)
-        return total
+        def work(span: slice) -> None:
+            for rows in _slices(span, self._height(1, copied=True)):
+                self._centre(rows, self._matrix[rows])
 
-    def strips(self, cells: int = 1 << 62) -> Iterator[tuple[slice, np.ndarray]]:
-        for rows in _slices(self.n_levels, cells // self.n_features):
-            yield rows, self.matrix[rows]
+        list(self.threads.map(work, self._spans()))
+
+    def _strips(self, span: slice, height: int) -> Iterator[tuple[slice, np.ndarray]]:
+        return ((rows, self._matrix[rows]) for rows in _slices(span, height))
 
 
 class CompactFeatures(Features):
-    """Works on the calls themselves, at a cost proportional to the occupied cells."""
+    """Runs compiled kernels on the calls, at a cost proportional to the occupied cells."""
 
     def values(self, cells: Cells, effects: np.ndarray) -> np.ndarray:
         from gpmm.linalg.call_kernels import cell_values
@@ -90,10 +130,10 @@ class CompactFeatures(Features):
         starts, groups, of_record = cells.by_level
         effects, out = np.ascontiguousarray(effects, self.dtype), np.empty(len(groups))
 
-        def work(first: int, last: int) -> None:
-            cell_values(self.calls, self.means, starts, groups, effects, first, last, out)
+        def work(span: tuple[int, int]) -> None:
+            cell_values(self.calls, self.means, starts, groups, effects, *span, out)
 
-        list(_share_out(work, starts, thread_count()))
+        list(self.threads.map(work, _even_spans(starts, self.threads.count)))
         return out.take(of_record)
 
     def sums(self, cells: Cells, values: np.ndarray, *, squared: bool = False) -> np.ndarray:
@@ -102,36 +142,32 @@ class CompactFeatures(Features):
         starts, groups, of_record = cells.by_level
         totals = np.bincount(of_record, values).astype(self.dtype)
 
-        def work(first: int, last: int) -> np.ndarray:
+        def work(span: tuple[int, int]) -> np.ndarray:
             out = np.zeros((cells.n_groups, self.n_features), self.dtype)
-            cell_sums(self.calls, self.means, starts, groups, totals, first, last, squared, out)
+            cell_sums(self.calls, self.means, starts, groups, totals, *span, squared, out)
             return out
 
-        rounds = 1 + len(groups) // (cells.n_groups * _LONGEST_SUM * thread_count())
-        total = np.zeros((cells.n_groups, self.n_features))
-        for part in _share_out(work, starts, rounds * thread_count()):
-            total += part
-        return total
+        count = self.threads.count
+        rounds = 1 + len(groups) // (cells.n_groups * _LONGEST_SUM * count)
+        return _add_up(self.threads.map(work, _even_spans(starts, rounds * count)), float)
+
+    def _centre(self, rows: slice, out: np.ndarray) -> None:
+        from gpmm.linalg.call_kernels import centre_rows
+
+        centre_rows(self.calls[rows], self.means, out)
 
 
-def thread_count() -> int:
-    """The threads for compiled kernels: numba's setting, within this process's share of cores."""
-    from numba import config
-
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(config.NUMBA_NUM_THREADS, allowed or 1, 8))  # type: ignore[attr-defined]
-
-
-def _share_out(work: Callable[[int, int], Any], starts: np.ndarray, parts: int) -> Iterator[Any]:
-    """Runs ``work(first, last)`` on ranges of levels with about equally many cells."""
-    cuts = np.searchsorted(starts, np.linspace(0, starts[-1], parts + 1))
-    if thread_count() == 1:
-        yield from (work(first, last) for first, last in pairwise(cuts))
-        return
-    with ThreadPoolExecutor(thread_count()) as pool:
-        yield from pool.map(work, cuts[:-1], cuts[1:])
+def _add_up(parts: Iterator[np.ndarray], dtype: type | None = None) -> np.ndarray:
+    total = np.asarray(next(parts), dtype)
+    for part in parts:
+        total += part
+    return total
 
 
-def _slices(length: int, height: int) -> Iterator[slice]:
-    height = max(1, height)
-    return (slice(start, start + height) for start in range(0, length, height))
+def _even_spans(starts: np.ndarray, parts: int) -> list[tuple[int, int]]:
+    """Ranges of levels with about equally many cells."""
+    return list(pairwise(np.searchsorted(starts, np.linspace(0, starts[-1], parts + 1))))
+
+
+def _slices(span: slice, height: int) -> Iterator[slice]:
+    return (slice(at, min(at + height, span.stop)) for at in range(span.start, span.stop, height))

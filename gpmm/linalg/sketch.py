@@ -19,26 +19,19 @@ def leading_spectrum(
     buckets = rng.permutation(features.n_levels) % rank
     signs = rng.choice(np.array([-1, 1], dtype), features.n_levels) * roots
     mixer = sparse.csc_array((signs, buckets, np.arange(len(signs) + 1)), (rank, len(signs)))
-    tests = np.zeros((rank, features.n_features), dtype)
-    for rows, strip in features.strips():
-        tests += mixer[:, rows] @ strip
+    tests = features.combine(mixer)
     if not tests.any():
         return np.zeros(0), tests[:0]
-    images = np.empty((features.n_levels, rank), dtype)
-    for rows, strip in features.strips():
-        images[rows] = strip @ tests.T
+    images = features.times(tests)
     images *= roots[:, None]
-    basis = _orthonormal_rows(images.T)[1] * roots
-    factor = np.zeros((len(basis), features.n_features), dtype)
-    for rows, strip in features.strips():
-        factor += basis[:, rows] @ strip
-    return _orthonormal_rows(factor)
+    basis = _orthonormal_rows(images.T, dtype)[1] * roots
+    return _orthonormal_rows(features.combine(basis), dtype)
 
 
-def _orthonormal_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _orthonormal_rows(matrix: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Squared singular values and right singular vectors, without those lost in rounding."""
-    precise = matrix.astype(float)
+    precise = matrix.astype(float, copy=False)
     values, vectors = np.linalg.eigh(precise @ precise.T)
     kept = np.flatnonzero(values > 1e-10 * values[-1])[::-1]
     rotation = vectors[:, kept] / np.sqrt(values[kept])
-    return values[kept], rotation.T.astype(matrix.dtype) @ matrix
+    return values[kept], rotation.T.astype(dtype) @ matrix.astype(dtype, copy=False)

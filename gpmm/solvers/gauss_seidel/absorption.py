@@ -28,10 +28,8 @@ class Absorption:
         self.weights = np.ones(design.n_records) if weights is None else weights
         self.least_squares = LeastSquares(design.fixed, weights)
         self.coefficients, deviations = self.least_squares.split(design.response)
-        counts = np.array([design.n_records])
-        if design.records is not None:
-            counts = np.count_nonzero(design.records.observed, axis=1)
-        traits = np.repeat(np.arange(len(counts)), counts)
+        traits = np.zeros(design.n_records, np.intp) if design.traits is None else design.traits
+        counts = np.bincount(traits)
         variances = np.bincount(traits, self.weights * deviations**2) / counts
         sizes = np.bincount(traits, self.weights * design.response**2) / counts
         # What is left of a constant trait is rounding error, which must not be fitted.
@@ -73,18 +71,27 @@ class Absorption:
         return counts - np.bincount(owners[gram.row], leverages, n_groups)
 
     def explained_features(self, features: Features, cells: Cells) -> np.ndarray:
-        """The (groups, features) part of ``diag(Z'WZ)`` that the fixed effects take (Appendix A)."""
+        """The (groups, features) part of ``diag(Z'WZ)`` that ``M`` removes (Appendix A)."""
         result = np.zeros((cells.n_groups, features.n_features))
         if not self.fixed.shape[1]:
             return result
         owners, columns, of_entry = self._pairs(cells.groups, cells.n_groups)
-        entries = Cells(of_entry, cells.levels[self._rows], len(owners), cells.n_levels)
-        cross = features.sums(entries, self.fixed.data * self.weights[self._rows])
+        levels, values = cells.levels[self._rows], self.fixed.data * self.weights[self._rows]
+        # Within a group, the intercept often repeats the group's own column. Random fingerprints
+        # find such twins, so that their product with the features is taken once.
+        marks = np.random.default_rng(0).random(cells.n_levels)
+        _, firsts, twins = np.unique(
+            np.bincount(of_entry, values * marks[levels]), return_index=True, return_inverse=True
+        )
+        kept = np.flatnonzero((firsts[twins] == np.arange(len(twins)))[of_entry])
+        entries = Cells(twins[of_entry[kept]], levels[kept], len(firsts), cells.n_levels)
+        cross = features.sums(entries, values[kept])
         starts = np.searchsorted(owners, np.arange(cells.n_groups + 1))
         for group in range(cells.n_groups):
             own = slice(starts[group], starts[group + 1])
             inverse = self._inverse[np.ix_(columns[own], columns[own])]
-            result[group] = np.einsum("pj,pj->j", inverse @ cross[own], cross[own])
+            products = cross[twins[own]]
+            result[group] = np.einsum("pj,pj->j", inverse @ products, products)
         return result
 
     def diagonal(self, left: sparse.sparray, right: sparse.sparray) -> np.ndarray:

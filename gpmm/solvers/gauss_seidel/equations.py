@@ -30,7 +30,7 @@ class Equations:
         reweights: bool,
         in_turn: bool,
     ) -> None:
-        """``reweights``: residual variances alter the fixed fit. ``in_turn``: Gauss-Seidel order."""
+        """With ``reweights``, variances alter the fixed fit; ``in_turn`` is Gauss-Seidel order."""
         self.blocks, self._engines, self._absorption = blocks, engines, absorption
         self._reweights, self._in_turn = reweights, in_turn
         starts = np.cumsum([0, *(block.shape[0] * block.shape[1] for block in blocks)])

@@ -1,5 +1,7 @@
 """Pseudo-expectation and tilde-hat updates (Xavier and Habier 2022, equations 3 to 6)."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -146,10 +148,11 @@ class QuadraticEstimator(TermEstimator):
         shares = self._nonlinear * sizes / np.where(ranges > 0, ranges, 1)
         return shares + 1 - shares.mean(axis=1, keepdims=True)
 
+    @cached_property
     def _unshared(self) -> np.ndarray:
         """(S, S) whether two levels of the structure have no individual in common."""
         term = self.term
-        columns = np.unique(term.incidence.indices)
+        columns = term.incidence.indices
         groups, size = columns // term.n_levels, term.structure.size
         seen = np.zeros((size, term.copies * term.n_levels), np.float32)
         seen[groups % size, groups // size * term.n_levels + columns % term.n_levels] = 1
@@ -163,7 +166,7 @@ class QuadraticEstimator(TermEstimator):
         if self._kept < 1:
             result |= ~np.eye(len(levels), dtype=bool)
         if self.term.basis is None and self.term.structure.name == "us":
-            result |= self._unshared()
+            result |= self._unshared
         return result
 
     def notes(self) -> list[str]:
@@ -175,7 +178,7 @@ class QuadraticEstimator(TermEstimator):
                 f"Bending multiplied the correlations of {label!r} by {self._kept:.3f}, to bring "
                 f"their least eigenvalue up to bend_floor={self._floor:g}."
             )
-        if pairs := int(np.triu(self._unshared(), 1).sum()):
+        if pairs := int(np.triu(self._unshared, 1).sum()):
             result.append(
                 f"{pairs:,} pair(s) of levels of {label!r} share no individual, so their "
                 "covariances rest on relatives or on the other levels."

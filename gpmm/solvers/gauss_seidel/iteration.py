@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpmm.design import Design, RandomTerm
+from gpmm.linalg.threads import Threads, borrowed_threads
 from gpmm.solvers.base import Context, Cost, Solver
 from gpmm.solvers.gauss_seidel.absorption import Absorption
 from gpmm.solvers.gauss_seidel.acceleration import Accelerator, change
@@ -20,7 +21,7 @@ from gpmm.solvers.gauss_seidel.residual import ResidualEstimator
 from gpmm.solvers.solution import Solution
 
 _MOST_STEPS = 20  # between two variance updates
-_STEP_SHARE = 0.1  # of the variances' last change, below which a step ends a round
+_HASTY_UPDATES = 15  # these follow rough solutions; a slower iteration needs finer ones
 
 
 class IterativeSolver(Solver):
@@ -54,9 +55,13 @@ class IterativeSolver(Solver):
         return Cost(seconds, own + sum(part.memory for part in parts))
 
     def solve(self, design: Design, options: Any, context: Context) -> Solution:
+        with borrowed_threads() as threads:
+            return self._solve(design, options, context, threads)
+
+    def _solve(self, design: Design, options: Any, context: Context, threads: Threads) -> Solution:
         absorption, residual = Absorption(design), design.residual
         plans, rng = self.plan(design, options, context), np.random.default_rng(context.seed)
-        built = [plan.build(absorption, rng) for plan in plans]
+        built = [plan.build(absorption, threads, rng) for plan in plans]
         blocks = [block for block, _ in built]
         rules = [
             self.estimator(term, moments, absorption, design, options)
@@ -75,16 +80,16 @@ class IterativeSolver(Solver):
         priors, converged, iterations = _iterate(design, equations, rules, options, context)
 
         *parts, last = (rule.component(prior) for rule, prior in zip(rules, priors, strict=True))
-        restored = [
-            block.restore(effects[rows] * absorption.unit)
-            for block, effects in zip(blocks, equations.effects(), strict=True)
-            for rows in block.rows
-        ]
-        order = np.argsort([index for plan in plans for index in plan.indices])
+        terms, remaining = {}, iter(parts)
+        for plan, block, stacked in zip(plans, blocks, equations.effects(), strict=True):
+            for index, rows in zip(plan.indices, block.rows, strict=True):
+                effects = block.restore(stacked[rows] * absorption.unit)
+                values = plan.values(effects, threads)
+                terms[index] = replace(next(remaining), effects=effects, values=values)
         engine = "randomised Gauss-Seidel sweeps" if sweeps else "matrix products"
         return Solution(
             fixed=absorption.coefficients + equations.fixed * absorption.unit,
-            terms=tuple(replace(parts[place], effects=restored[place]) for place in order),
+            terms=tuple(terms[index] for index in sorted(terms)),
             residual=last,
             converged=converged,
             iterations=iterations,
@@ -113,8 +118,9 @@ def _iterate(
         precisions = priors[-1].precision
         by_record = precisions.take(design.residual.groups)
         equations.weigh(by_record if weights is None else by_record * weights)
+        enough = max(moved, options.tol) * (1 if iteration <= _HASTY_UPDATES else 0.1)
         for _ in range(_MOST_STEPS):
-            if (step := equations.step()) <= _STEP_SHARE * max(moved, options.tol):
+            if (step := equations.step()) <= enough:
                 break
         pairs = zip(equations.blocks, equations.effects(), strict=True)
         solutions = [effects[rows] for block, effects in pairs for rows in block.rows]

@@ -7,7 +7,8 @@ import numpy as np
 from gpmm.design import Design, RandomTerm
 from gpmm.design.bases import KernelBasis, MarkerBasis, PrecisionBasis
 from gpmm.linalg.cells import compress
-from gpmm.linalg.features import CompactFeatures, DenseFeatures
+from gpmm.linalg.features import CompactFeatures, DenseFeatures, Features
+from gpmm.linalg.threads import Threads
 from gpmm.solvers.base import Cost
 from gpmm.solvers.gauss_seidel.absorption import Absorption
 from gpmm.solvers.gauss_seidel.blocks import Block, FactorBlock, FeatureBlock
@@ -64,7 +65,10 @@ class BlockPlan:
 
     @property
     def sweeps(self) -> bool:
-        return self.options.engine == "sweep"
+        if self.options.engine != "auto":
+            return self.options.engine == "sweep"
+        # With one effect per marker, a sweep costs less than the two products, and needs no sketch.
+        return self.n_groups == 1 and not self.rotated and self.n_calls >= _SMALL
 
     @property
     def dense(self) -> bool:
@@ -78,8 +82,14 @@ class BlockPlan:
     @property
     def rank(self) -> int:
         """The size of the sketch, which costs as much as ``rank / groups`` steps."""
-        wanted = min(256 + 2 * self.n_groups, 768, max(128, len(self.observed) // 4))
+        per_group = int(self.cells_per_level * len(self.observed) / self.n_groups)
+        wanted = min(200 + 3 * self.n_groups, 640, max(64, per_group // 6))
         return min(wanted, len(self.observed), self.n_features)
+
+    @property
+    def spare(self) -> int:
+        """How many canonical variates can get inner iterations at little cost beside a step."""
+        return 0 if self.n_calls < _SMALL else int(self.cells_per_level + 16) // 32
 
     def cost(self) -> Cost:
         rows, basis = sum(term.n_groups for term in self.terms), self.terms[0].basis
@@ -104,21 +114,30 @@ class BlockPlan:
             memory += self.n_calls * self.dtype.itemsize + 20.0 * self.n_groups * len(self.observed)
         return Cost(seconds, memory)
 
-    def build(self, absorption: Absorption, rng: np.random.Generator) -> tuple[Block, Engine]:
+    def build(
+        self, absorption: Absorption, threads: Threads, rng: np.random.Generator
+    ) -> tuple[Block, Engine]:
         if self.terms[0].basis is None:
             factor = FactorBlock(self.terms[0])
             return factor, FactorEngine(factor)
         calls, means, rotation = self._calls(absorption)
         features = (DenseFeatures if self.dense else CompactFeatures)(
-            np.ascontiguousarray(calls), means.astype(self.dtype)
+            np.ascontiguousarray(calls), means.astype(self.dtype), threads
         )
         block = FeatureBlock(self.terms, features, self.levels, rotation)
         if not self.sweeps:
-            return block, ProductEngine(block, absorption.weights, self.rank, rng)
+            return block, ProductEngine(block, absorption.weights, self.rank, self.spare, rng)
         inverse_free = self.options.inverse_free
         inverse_free = block.shape[0] > 32 if inverse_free is None else inverse_free
         has_means = absorption.has_means(block.cells.groups, block.cells.n_groups)
         return block, SweepEngine(block, has_means, inverse_free, rng)
+
+    def values(self, effects: np.ndarray, threads: Threads) -> np.ndarray | None:
+        """A marker term's values for every genotyped individual, if all calls are in memory."""
+        basis = self.terms[0].basis
+        if not isinstance(basis, MarkerBasis) or basis.genotypes.on_disk:
+            return None
+        return Features(basis.genotypes.read(), basis.genotypes.means, threads).times(effects.T)
 
     def _calls(self, absorption: Absorption) -> tuple[np.ndarray, np.ndarray, Rotation | None]:
         basis = self.terms[0].basis

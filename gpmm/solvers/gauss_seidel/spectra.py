@@ -48,7 +48,7 @@ def kernel_features(
 def marker_features(
     basis: MarkerBasis, levels: np.ndarray, weights: np.ndarray, centre: bool
 ) -> tuple[np.ndarray, Rotation]:
-    """``Z V`` for the eigenvectors ``V`` of ``Z'WZ``, with ``Z`` centred again if a mean is fixed."""
+    """``Z V`` for the eigenvectors ``V`` of ``Z'WZ``, with ``Z`` recentred if ``centre``."""
     dosages = basis.genotypes.centred(levels)
     scaled = (dosages - centre * (weights @ dosages) / weights.sum()) * np.sqrt(weights)[:, None]
     if len(levels) >= basis.n_markers:

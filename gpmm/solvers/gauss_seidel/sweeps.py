@@ -3,7 +3,6 @@
 import numpy as np
 
 from gpmm.linalg.cells import compress
-from gpmm.linalg.features import thread_count
 from gpmm.solvers.gauss_seidel.blocks import FeatureBlock
 from gpmm.solvers.gauss_seidel.engines import Engine
 
@@ -72,7 +71,7 @@ class SweepEngine(Engine):
             np.ones_like(steps) if block.scales is None else np.ascontiguousarray(block.scales.T),
             steps,
             self._inverse_free,
-            len(self._levels) >= _THREADED_FROM and thread_count() > 1,
+            len(self._levels) >= _THREADED_FROM and features.threads.count > 1,
         )
         return np.ascontiguousarray(steps.T), slots[2].astype(float).take(self._of_record)
 

@@ -1,12 +1,17 @@
 """PEGS and THGS against the paper's equations on explicit matrices."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import gpmm
-from gpmm.solvers.gauss_seidel import plan, sweeps
+from gpmm.linalg import features
+from gpmm.linalg.threads import Threads
+from gpmm.solvers import Context, get_solver
+from gpmm.solvers.gauss_seidel import iteration, plan, sweeps
 from tests.solvers.gauss_seidel.dense import Dense, compile_model, fitted, trial
 
 DATA, GENOTYPES = trial()
@@ -18,7 +23,7 @@ ENGINES = pytest.mark.parametrize("engine", ["products", "sweep"])
 
 MODELS = {
     "ridge": ("y ~ 1", "snp", None, {}),
-    "no fixed effects": ("y ~ 0", "snp", None, {}),
+    "no intercept": ("y ~ 0 + x", "snp", None, {}),
     "interaction": ("y ~ env + x", "snp + snp:env + block", None, {"weights": "w"}),
     "crossed interactions": ("y ~ env", "snp:env + snp:rep", None, {}),
     "unstructured": ("y ~ env", "us(env):snp", "diag(env)", {}),
@@ -50,14 +55,20 @@ def assert_solves_equations(design, solution, tolerance=1e-6):
 @pytest.mark.parametrize("name", MODELS)
 def test_estimate_is_the_fixed_point(name, method, engine):
     design = build(name)
-    solution = gpmm.solve(design, method, engine=engine, tol=1e-8, bend_floor=1e-6)
+    solution = gpmm.solve(design, method, engine=engine, tol=1e-8, bend_floor=0.05)
     dense = assert_solves_equations(design, solution)
     assert_allclose(solution.residual.covariance.diagonal(), dense.residual_update(), rtol=1e-5)
     for index, (term, part) in enumerate(zip(design.terms, solution.terms, strict=True)):
-        if not part.boundary.any():
-            wanted = term.structure.project(dense.term_update(index, method))
-            assert_allclose(part.covariance, wanted, atol=1e-5 * wanted.max())
-    assert not all(part.boundary.any() for part in solution.terms)
+        wanted = term.structure.project(dense.term_update(index, method))
+        if not term.structure.correlated:
+            assert_allclose(part.covariance, np.maximum(wanted, 0), rtol=1e-5, atol=3e-6)
+            continue
+        scale = np.sqrt(np.outer(wanted.diagonal(), wanted.diagonal()))
+        correlation, identity = np.clip(wanted / scale, -1, 1), np.eye(len(scale))
+        kept = min(1, 0.95 / (1 - np.linalg.eigvalsh(correlation)[0]))
+        assert_allclose(
+            part.covariance / scale, identity + kept * (correlation - identity), 0, 1e-5
+        )
 
 
 @METHODS
@@ -82,12 +93,27 @@ def test_single_precision_compact_and_threaded_paths_agree(name, options, monkey
     monkeypatch.setattr(plan.BlockPlan, "rank", 8)
     monkeypatch.setattr(sweeps, "_SEGMENT", 16)
     monkeypatch.setattr(sweeps, "_THREADED_FROM", 0)
-    monkeypatch.setattr(sweeps, "thread_count", lambda: 2)
+    monkeypatch.setattr(features, "_THREADED_FROM", 0)
+    monkeypatch.setattr(iteration, "borrowed_threads", lambda: nullcontext(Threads(2)))
     found = gpmm.solve(design, "thgs", **options)
     assert found.converged
     assert_allclose(fitted(design, found), fitted(design, wanted), atol=1e-3)
     for ours, theirs in zip(found.components, wanted.components, strict=True):
         assert_allclose(ours.covariance, theirs.covariance, atol=1e-3 * theirs.covariance.max())
+
+
+def test_inner_iterations_save_steps(monkeypatch):
+    data, genotypes = trial(lines=60, markers=40, envs=20)
+    design = compile_model("y ~ env", data, genotypes, "us(env):snp", "diag(env)")
+    monkeypatch.setattr(plan.BlockPlan, "rank", 4)
+    solver, steps, effects = get_solver("pegs"), [], []
+    for spare in (0, 2):
+        monkeypatch.setattr(plan.BlockPlan, "spare", spare)
+        solution = solver.solve(design, solver.options(tol=1e-7), context := Context())
+        steps.append(context.history[-1]["steps"])
+        effects.append(solution.terms[0].effects)
+    assert steps[1] < steps[0]
+    assert_allclose(*effects, atol=1e-6)
 
 
 def test_sweep_of_a_sparse_table_keeps_only_its_cells():
