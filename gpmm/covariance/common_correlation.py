@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmm.covariance.structure import Structure
+from gpmm.covariance.structure import NEGLIGIBLE, Structure
 
 
 @dataclass(frozen=True)
@@ -12,15 +12,47 @@ class CommonCorrelation(Structure):
     """``corh(env)``: heterogeneous compound symmetry."""
 
     name = "corh"
+    linear = False
 
     @property
     def n_parameters(self) -> int:
         return self.size + (self.size > 1)
 
     def project(self, matrix: np.ndarray) -> np.ndarray:
+        result = self.matrix(self.parameters(matrix))
+        np.fill_diagonal(result, np.diag(matrix))
+        return result
+
+    def parameters(self, matrix: np.ndarray) -> np.ndarray:
+        """The standard deviations, then the correlation."""
         deviations = np.sqrt(np.maximum(np.diag(matrix), 0))
         scale = np.outer(deviations, deviations)
         pairs = (scale > 0) & ~np.eye(self.size, dtype=bool)
-        result = scale * (np.mean(matrix[pairs] / scale[pairs]) if pairs.any() else 0.0)
-        np.fill_diagonal(result, np.diag(matrix))
+        return np.r_[deviations, np.mean(matrix[pairs] / scale[pairs]) if pairs.any() else 0.0]
+
+    def matrix(self, parameters: np.ndarray) -> np.ndarray:
+        return np.outer(parameters[:-1], parameters[:-1]) * self._correlations(parameters)
+
+    def jacobian(self, parameters: np.ndarray) -> np.ndarray:
+        (rows, columns), unit = self.entries, np.eye(self.size)
+        first, second = parameters[rows], parameters[columns]
+        products = unit[rows] * second[:, None] + unit[columns] * first[:, None]
+        correlations = self._correlations(parameters)[rows, columns]
+        return np.c_[products * correlations[:, None], first * second * (rows != columns)]
+
+    def curvature(self, parameters: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        result = np.pad(2 * gradient * self._correlations(parameters), (0, 1))
+        between = gradient - np.diag(gradient.diagonal())
+        result[-1, :-1] = result[:-1, -1] = 2 * between @ parameters[:-1]
         return result
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        least = -1 / max(1, self.size - 1)
+        return np.r_[np.zeros(self.size), least], np.r_[np.full(self.size, np.inf), 1]
+
+    def settle(self, parameters: np.ndarray) -> np.ndarray:
+        deviations = parameters[:-1]
+        return np.r_[np.where(deviations**2 > NEGLIGIBLE, deviations, 0), parameters[-1]]
+
+    def _correlations(self, parameters: np.ndarray) -> np.ndarray:
+        return np.where(np.eye(self.size, dtype=bool), 1, parameters[-1])

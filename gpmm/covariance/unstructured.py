@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmm.covariance.structure import Structure
+from gpmm.covariance.structure import NEGLIGIBLE, Structure, null_space
 
 
 @dataclass(frozen=True)
@@ -12,6 +12,7 @@ class Unstructured(Structure):
     """``us(env)``: every variance and covariance is free."""
 
     name = "us"
+    semidefinite = True
 
     @property
     def n_parameters(self) -> int:
@@ -19,3 +20,17 @@ class Unstructured(Structure):
 
     def project(self, matrix: np.ndarray) -> np.ndarray:
         return matrix
+
+    def settle(self, parameters: np.ndarray) -> np.ndarray:
+        matrix, (rows, columns) = self.matrix(parameters), self.entries
+        kept = matrix.diagonal() > NEGLIGIBLE * min(1, matrix.max())
+        return np.where(kept[rows] & kept[columns], parameters, 0)
+
+    def face(self, parameters: np.ndarray) -> np.ndarray:
+        """The moves that keep the rank: those with no part within the null space."""
+        null, (rows, columns) = null_space(self.matrix(parameters)), self.entries
+        first, second = np.triu_indices(null.shape[1])
+        normals = null[rows][:, first] * null[columns][:, second]
+        normals += null[columns][:, first] * null[rows][:, second]
+        normals[rows == columns] /= 2
+        return np.linalg.qr(normals, mode="complete")[0][:, len(first) :]

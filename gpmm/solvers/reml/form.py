@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from gpmm.design import Design
 from gpmm.solvers.base import Context, Cost
@@ -48,6 +49,13 @@ class State(Inference, ABC):
     @abstractmethod
     def derivatives(self, directions: Sequence[Direction]) -> tuple[np.ndarray, np.ndarray]:
         """The score and the average information along some directions."""
+
+    def chained_derivatives(
+        self, directions: Sequence[Direction], jacobian: sparse.csr_array
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The score along d directions, and the information along (d, k) mixtures of them."""
+        score, information = self.derivatives(directions)
+        return score, jacobian.T @ (jacobian.T @ information).T
 
     @abstractmethod
     def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -1,0 +1,111 @@
+"""The optimiser's progress in a JSON file, from which an interrupted fit resumes."""
+
+import contextlib
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpmm.design import Design
+from gpmm.design.bases import GridBasis, KernelBasis, MarkerBasis, PrecisionBasis
+from gpmm.errors import FileFormatError, OptionError
+from gpmm.solvers.reml.optimiser import Progress
+
+_FORMAT = "gpmm REML checkpoint 1"
+
+History = list[dict[str, float]]
+
+
+class Checkpoint:
+    """A file that belongs to one method, model and data set."""
+
+    def __init__(self, path: str, method: str, design: Design) -> None:
+        self.path, self.method = Path(os.path.realpath(Path(path).expanduser())), method
+        digest = hashlib.sha256()
+        for piece in _identity(design):
+            is_array = isinstance(piece, np.ndarray)
+            digest.update(np.ascontiguousarray(piece, float) if is_array else repr(piece).encode())
+        self.fingerprint = digest.hexdigest()
+
+    def read(self) -> tuple[Progress, History] | None:
+        """None if there is no file yet."""
+        if not self.path.exists():
+            return None
+        try:
+            if not self.path.is_file():
+                raise OSError("it is not an ordinary file")
+            with self.path.open(encoding="utf-8") as file:
+                if _FORMAT not in (start := file.read(64)):
+                    raise ValueError
+                saved = json.loads(start + file.read())
+            method, fingerprint = saved["method"], saved["fingerprint"]
+            progress, history = _progress(saved["progress"]), list(map(dict, saved["history"]))
+        except OSError as error:
+            raise FileFormatError(f"Cannot read {self.path}: {error.strerror or error}.") from error
+        except (ValueError, KeyError, TypeError) as error:
+            raise FileFormatError(
+                f"{self.path} is not a REML checkpoint, or is damaged. Name another file."
+            ) from error
+        if method != self.method:
+            raise self.refusal(f"the method {method!r}")
+        if fingerprint != self.fingerprint:
+            raise self.refusal()
+        return progress, history
+
+    def refusal(self, owner: str = "another model or other data") -> OptionError:
+        return OptionError(
+            f"The checkpoint {self.path} belongs to {owner}. Delete it or name another file."
+        )
+
+    def write(self, progress: Progress, history: History) -> None:
+        saved = {"format": _FORMAT, "method": self.method, "fingerprint": self.fingerprint}
+        contents = {**saved, "progress": asdict(progress), "history": history}
+        partial = self.path.with_name(f".{self.path.name}.{os.getpid()}.partial")
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with partial.open("w", encoding="utf-8") as file:
+                json.dump(contents, file, default=np.ndarray.tolist)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(self.path)
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                partial.unlink()
+            raise FileFormatError(f"Cannot write {self.path}: {error.strerror}.") from error
+
+
+def _progress(saved: dict[str, Any]) -> Progress:
+    pairs = {
+        name: [(np.array(first, float), np.array(second, float)) for first, second in saved[name]]
+        for name in ("secants", "updates")
+    }
+    return Progress(**{**saved, **pairs, "vector": np.array(saved["vector"], float)})
+
+
+def _identity(design: Design) -> Iterator[Any]:
+    """What defines the fit. Genotypes count by their means; the resumed likelihood checks them."""
+    residual = design.residual
+    yield from (design.response, residual.groups, residual.units)
+    yield from (residual.positions, residual.weights)
+    for matrix in (design.fixed, *(term.incidence for term in design.terms)):
+        matrix = matrix.sorted_indices()
+        yield from (matrix.shape, matrix.indptr, matrix.indices, matrix.data)
+    for component in design.components:
+        yield component.structure
+        if given := component.given:
+            yield from (given.covariance, given.held, given.autocorrelations)
+    for basis in (term.basis for term in design.terms):
+        match basis:
+            case MarkerBasis():
+                yield from (basis.genotypes.means, basis.genotypes.missing_counts)
+            case KernelBasis():
+                yield basis.matrix.astype(np.float32)[:: max(1, len(basis.matrix) // 500)]
+            case PrecisionBasis():
+                yield from (basis.precision.indptr, basis.precision.indices)
+            case GridBasis() | None:
+                yield basis

@@ -1,0 +1,33 @@
+"""Which form evaluates the likelihood."""
+
+from gpmm.design import Design
+from gpmm.errors import ModelError, listing
+from gpmm.solvers.base import Context, Cost
+from gpmm.solvers.reml.form import Form
+from gpmm.solvers.reml.markers import MarkerForm
+from gpmm.solvers.reml.records import RecordForm
+
+FORMS: dict[str, type[Form]] = {form.name: form for form in (RecordForm, MarkerForm)}
+
+
+def choose_form(design: Design, name: str, context: Context) -> tuple[type[Form], Cost]:
+    """The named form or, for ``"auto"``, the fastest that fits in memory, or else the smallest.
+
+    With a client, the marker equations are taken if they suit, since no other form uses it.
+    """
+    if name == "auto" and context.client is not None and MarkerForm.cost(design, context):
+        name = MarkerForm.name
+    if name != "auto" and (cost := FORMS[name].cost(design, context)):
+        return FORMS[name], cost
+    costs = {form: cost for form in FORMS.values() if (cost := form.cost(design, context))}
+    if name != "auto":
+        raise ModelError(
+            f"The form {name!r} does not suit this model. "
+            f"Forms that do: {listing(form.name for form in costs)}."
+        )
+    fitting = [form for form, cost in costs.items() if cost.memory <= context.memory]
+    if fitting:
+        best = min(fitting, key=lambda form: costs[form].seconds)
+    else:
+        best = min(costs, key=lambda form: costs[form].memory)
+    return best, costs[best]

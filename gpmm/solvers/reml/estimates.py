@@ -1,0 +1,104 @@
+"""The final iterate as a `Solution`, with sentences on what deserves a second look."""
+
+import numpy as np
+
+from gpmm.design import Design
+from gpmm.errors import listing
+from gpmm.solvers.reml.parameters import Block
+from gpmm.solvers.reml.steps import Iterate
+from gpmm.solvers.reml.uncertainty import Uncertainty
+from gpmm.solvers.solution import Component
+
+
+def components(
+    iterate: Iterate, uncertainty: Uncertainty, effects: list[np.ndarray]
+) -> list[Component]:
+    parameters, vector = iterate.parameters, iterate.vector
+    count = len(parameters.directions)
+    flags = parameters.boundary(vector) | uncertainty.uninformed[:count]
+    at_limit = parameters.free & ((vector <= parameters.lower) | (vector >= parameters.upper))
+    at_limit |= uncertainty.uninformed[count:]
+    result = []
+    for number, block in enumerate(parameters.blocks):
+        errors, boundary = uncertainty.errors[block.entry_directions], flags[block.entry_directions]
+        if block.structure.correlated:
+            errors, boundary = map(block.structure.from_entries, (errors, boundary))
+        rhos = parameters.autocorrelations(block)
+        result.append(
+            Component(
+                _covariance(iterate, block, number),
+                effects[number] if number < len(effects) else None,
+                std_errors=errors,
+                boundary=boundary,
+                autocorrelations=tuple(vector[rhos].tolist()),
+                autocorrelation_errors=tuple(uncertainty.errors[count + rhos].tolist()),
+                autocorrelation_boundary=tuple(at_limit[rhos].tolist()),
+            )
+        )
+    return result
+
+
+def _covariance(iterate: Iterate, block: Block, number: int) -> np.ndarray:
+    """A residual on the boundary is reported without the floor that kept it invertible."""
+    if block.held is not None:
+        return block.held
+    own, covariance = iterate.vector[block.own], iterate.point.covariances[number]
+    kept = block.structure.matrix(own).diagonal() > 0
+    if block.structure.correlated and block.structure.boundary(own).any():
+        return block.scales * block.structure.matrix(own)
+    return covariance * np.outer(kept, kept)
+
+
+def remarks(
+    design: Design, iterate: Iterate, uncertainty: Uncertainty
+) -> tuple[list[str], list[str]]:
+    """Notes, and warnings."""
+    parameters, notes, warnings = iterate.parameters, [], []
+    boundary = parameters.boundary(iterate.vector)
+    pairs = [
+        (c.label, block) for c, block in zip(design.components, parameters.blocks, strict=True)
+    ]
+    if labels := [label for label, block in pairs if boundary[block.directions].any()]:
+        notes.append(
+            f"The maximum is on the boundary for {listing(labels)}: a variance of zero or a "
+            "singular covariance. Standard errors take that as known."
+        )
+    if labels := [
+        label for label, block in pairs if uncertainty.uninformed[block.directions].any()
+    ]:
+        notes.append(
+            f"The data cannot inform, or cannot tell apart, some parameters of {listing(labels)}. "
+            "They are flagged and have no standard error; other values would fit equally well."
+        )
+    residual = parameters.blocks[-1]
+    if residual.held is None:
+        vanished = residual.structure.matrix(iterate.vector[residual.own]).diagonal() == 0
+        if count := np.count_nonzero(vanished & parameters.constant):
+            where = f" in {count:,} of the groups of {design.residual.label!r}" * (
+                len(vanished) > 1
+            )
+            warnings.append(
+                f"The fixed effects leave no variation in the response{where}. The likelihood has "
+                "no finite maximum, and variances shared with those records are drawn to zero."
+            )
+    return notes, warnings
+
+
+def carried_residuals(design: Design, residuals: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The (units, S) expected residuals of the cells without a record, at a weight of one."""
+    own = design.residual
+    assert own.units is not None
+    table = np.zeros((own.units.max() + 1, len(covariance)))
+    seen = np.zeros(table.shape, bool)
+    table[own.units, own.groups] = residuals * (1 if own.weights is None else np.sqrt(own.weights))
+    seen[own.units, own.groups] = True
+    which = np.unique(np.packbits(seen, axis=1), axis=0, return_inverse=True)[1].ravel()
+    members = np.split(np.argsort(which), np.cumsum(np.bincount(which))[:-1])
+    result = np.zeros_like(table)
+    for units in members:
+        known = seen[units[0]]
+        slopes = np.linalg.solve(
+            covariance[np.ix_(known, known)], covariance[np.ix_(known, ~known)]
+        )
+        result[np.ix_(units, ~known)] = table[np.ix_(units, known)] @ slopes
+    return result

@@ -1,0 +1,251 @@
+"""All variance parameters as one vector, scaled so that the data's units never matter."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from gpmm.covariance import Structure
+from gpmm.design import Design, Given
+from gpmm.linalg.quadratic import Cone
+from gpmm.solvers.reml.form import Direction, Point
+from gpmm.solvers.reml.parts import Part, parts_of
+
+MAX_AUTOCORRELATION = 0.999  # along an axis of a grid; at one, there is no inverse
+FLOOR = 1e-6  # added to the residual variances, in scaled units, so that V has an inverse
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One component's place in the vector: its structure's parameters, then its axes'.
+
+    Attributes
+    ----------
+    scales : (S, S) the covariance in the data's units is this times the structure's matrix
+    held : the covariance, if it is known; the structure then has no parameters here
+    directions : its place among all directions, which are its entries and then its axes
+    """
+
+    part: Part
+    given: Given | None
+    scales: np.ndarray
+    held: np.ndarray | None
+    own: slice
+    axes: slice
+    directions: slice
+
+    @property
+    def structure(self) -> Structure:
+        return self.part.structure
+
+    @cached_property
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.structure.entries
+
+    @property
+    def entry_directions(self) -> slice:
+        return slice(self.directions.start, self.directions.start + len(self.entries[0]))
+
+    def gradient(self, score: np.ndarray) -> np.ndarray:
+        """The (S, S) derivative by the scaled matrix, from the score along all directions."""
+        rows, columns = self.entries
+        halved = score[self.entry_directions] / np.where(rows == columns, 1, 2)
+        return self.structure.from_entries(halved) * self.scales
+
+
+class Parameters:
+    """Maps vectors to points, for a design whose response is free of the fixed effects.
+
+    Parameters
+    ----------
+    magnitudes : (records,) the size of the response as given, which sets its rounding error
+
+    Attributes
+    ----------
+    free : which coordinates are estimated
+    constant : the sides of the residual whose response does not vary
+    """
+
+    def __init__(self, design: Design, magnitudes: np.ndarray) -> None:
+        parts = parts_of(design)
+        squares, self.constant = _record_variances(parts[-1], design.response, magnitudes)
+        self.blocks: list[Block] = []
+        self.directions: list[Direction] = []
+        for number, (part, component) in enumerate(zip(parts, design.components, strict=True)):
+            if number == len(design.terms):
+                squares = squares / part.values**2
+            self._append(part, component.given, _scales(part, squares, part is parts[-1]))
+        self.size = self.blocks[-1].axes.stop
+        self.lower = np.full(self.size, -MAX_AUTOCORRELATION)
+        self.upper, self.free = -self.lower, np.ones(self.size, bool)
+        for block in self.estimated:
+            self.lower[block.own], self.upper[block.own] = block.structure.bounds()
+        for block in self.blocks:
+            if block.given and block.given.held:
+                self.free[block.own] = False
+                self.free[self.autocorrelations(block)] = block.given.autocorrelations is None
+
+    @cached_property
+    def estimated(self) -> list[Block]:
+        """The blocks whose structure has parameters in the vector."""
+        return [block for block in self.blocks if block.held is None]
+
+    @cached_property
+    def cones(self) -> list[Cone]:
+        """The semidefinite constraints, over the free coordinates."""
+        place = np.cumsum(self.free) - 1
+        return [
+            Cone(place[block.own], *block.entries)
+            for block in self.estimated
+            if block.structure.semidefinite and block.structure.size > 1
+        ]
+
+    def autocorrelations(self, block: Block) -> np.ndarray:
+        """Where a block's autocorrelations are, be they its structure's or its axes'."""
+        own = block.structure.autocorrelations if block.held is None else ()
+        return np.r_[block.own.start + np.array(own, int), block.axes].astype(np.intp)
+
+    def floors(self, floor: float) -> np.ndarray:
+        """What is added to the scaled residual variances."""
+        held = self.blocks[-1].held
+        if held is not None:
+            least = np.linalg.eigvalsh(held / self.blocks[-1].scales)[0]
+            return np.full(len(held), FLOOR * (least < 1e-14))
+        return np.where(self.constant, FLOOR, floor)
+
+    def point(self, vector: np.ndarray, floor: float) -> Point:
+        covariances = [
+            block.scales * block.structure.matrix(vector[block.own])
+            if block.held is None
+            else block.held
+            for block in self.blocks
+        ]
+        lift = self.floors(floor) * self.blocks[-1].scales.diagonal()
+        covariances[-1] = covariances[-1] + np.diag(lift)
+        rhos = tuple(tuple(vector[block.axes].tolist()) for block in self.blocks)
+        return Point(tuple(covariances), rhos)
+
+    def jacobian(self, vector: np.ndarray) -> sparse.csr_array:
+        """The (directions, size) derivatives of the point."""
+        pieces = []
+        for block in self.blocks:
+            own = np.zeros((len(block.entries[0]), 0))
+            if block.held is None:
+                own = block.structure.jacobian(vector[block.own])
+            pieces += [
+                own * block.scales[block.entries][:, None],
+                np.eye(block.part.relation.n_axes),
+            ]
+        return sparse.csr_array(sparse.block_diag([sparse.coo_array(piece) for piece in pieces]))
+
+    def along_directions(self, point: Point) -> np.ndarray:
+        """The direction that scales every covariance up."""
+        result = np.zeros(len(self.directions))
+        for block, covariance in zip(self.blocks, point.covariances, strict=True):
+            result[block.entry_directions] = covariance[block.entries]
+        return result
+
+    def curvature(self, vector: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """What the bending of the structures adds to the likelihood's second derivatives."""
+        result = np.zeros((self.size, self.size))
+        for block in self.estimated:
+            if not block.structure.linear:
+                own = block.structure.curvature(vector[block.own], block.gradient(score))
+                result[block.own, block.own] = own
+        return result
+
+    def settle(self, vector: np.ndarray) -> np.ndarray:
+        result = vector.copy()
+        for block in self.estimated:
+            result[block.own] = block.structure.settle(vector[block.own])
+        return np.where(self.free, result, vector)
+
+    def boundary(self, vector: np.ndarray) -> np.ndarray:
+        """Flags the directions that are at a bound."""
+        result = np.zeros(len(self.directions), bool)
+        for block in self.blocks:
+            if self.free[block.own].all() and block.held is None:
+                result[block.entry_directions] = block.structure.boundary(vector[block.own])
+            at_limit = self.free[block.axes] & (np.abs(vector[block.axes]) >= MAX_AUTOCORRELATION)
+            result[block.entry_directions.stop : block.directions.stop] = at_limit
+        return result
+
+    def start(self, rng: np.random.Generator | None = None) -> np.ndarray:
+        """Half the variance for the residual and half for the terms, or a random division."""
+        count, vector = len(self.blocks), np.zeros(self.size)
+        shares = np.r_[np.full(count - 1, 0.5 / max(1, count - 1)), 0.5 if count > 1 else 1]
+        if rng is not None:
+            shares = 0.002 + rng.dirichlet(np.full(count, 0.6))
+        for block, share in zip(self.blocks, shares, strict=True):
+            given, rhos = block.given, self.autocorrelations(block)
+            if block.held is None:
+                matrix = share * _first_matrix(block.structure, rng)
+                matrix = matrix if given is None else given.covariance / block.scales
+                vector[block.own] = block.structure.parameters(matrix)
+            if given is not None and given.autocorrelations is not None:
+                vector[rhos] = given.autocorrelations
+            else:
+                vector[rhos] = 0.3 if rng is None else rng.uniform(-0.9, 0.95, len(rhos))
+        return np.where(self.free, np.clip(vector, self.lower, self.upper), vector)
+
+    def _append(self, part: Part, given: Given | None, scales: np.ndarray) -> None:
+        structure, number, held = part.structure, len(self.blocks), None
+        if given is not None and given.held:
+            matrix = given.covariance
+            # One variance given for ar1(year) leaves its autocorrelation to be given or estimated.
+            plain = np.array_equal(matrix, matrix[0, 0] * np.eye(len(matrix)))
+            held = None if structure.autocorrelations and plain else matrix
+        start, first = self.blocks[-1].axes.stop if self.blocks else 0, len(self.directions)
+        stop = start + (len(structure.bounds()[0]) if held is None else 0)
+        entries = zip(*(index.tolist() for index in structure.entries), strict=True)
+        self.directions += [Direction(number, entry) for entry in entries]
+        self.directions += [Direction(number, axis=axis) for axis in range(part.relation.n_axes)]
+        spans = slice(start, stop), slice(stop, stop + part.relation.n_axes)
+        self.blocks.append(
+            Block(part, given, scales, held, *spans, slice(first, len(self.directions)))
+        )
+
+
+def _record_variances(
+    residual: Part, response: np.ndarray, magnitudes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each record's squared response, with a typical one where a side of the residual has none."""
+    sides, size = residual.sides, residual.structure.size
+    squares = response**2
+    constant = np.bincount(sides, squares, size) <= np.bincount(
+        sides, (1e-15 * magnitudes) ** 2, size
+    )
+    flat = constant[sides]
+    typical = squares[~flat].mean() if not flat.all() else 1.0
+    return np.where(flat, typical, squares), constant
+
+
+def _scales(part: Part, squares: np.ndarray, residual: bool) -> np.ndarray:
+    """The covariance scale at which a part alone would explain its records' variance."""
+    size = part.structure.size
+    sides = part.sides if part.structure.separate_variances else np.zeros_like(part.sides)
+    keys, place = part.records * size + sides, np.arange(len(sides))
+    if not part.one_per_record:  # a spline has many entries in a record
+        keys, place = np.unique(keys, return_inverse=True)
+    records, own = np.divmod(keys, size)
+    loads = np.ones(len(keys)) if residual else np.bincount(place, part.values**2)
+    reach = np.bincount(own, loads, size) * (part.relation.typical_variance() or 1)
+    variances = np.bincount(own, squares[records], size) / np.where(reach > 0, reach, np.inf)
+    typical = np.median(variances[variances > 0]) if variances.any() else 1.0
+    # A side whose records the fixed effects explain in full has only rounding error left.
+    empty = np.bincount(own, squares[records] > 1e-24 * np.median(squares), size) == 0
+    lone = np.bincount(own, minlength=size) <= 1
+    deviations = np.sqrt(np.where((variances > 0) & ~(empty & lone), variances, typical))
+    return np.outer(deviations, deviations)
+
+
+def _first_matrix(structure: Structure, rng: np.random.Generator | None) -> np.ndarray:
+    size = structure.size
+    if rng is None:
+        correlation = 0.0 if structure.linear else 0.3
+        return correlation + (1 - correlation) * np.eye(size)
+    if not structure.correlated:
+        return np.diag(rng.uniform(0.1, 2, size))
+    loadings = rng.normal(size=(size, 3)) + rng.normal(size=3)
+    return loadings @ loadings.T / 6 + 0.05 * np.eye(size)

@@ -1,0 +1,166 @@
+"""What follows from the projection ``P = V⁻¹ - V⁻¹X (X'V⁻¹X)⁻¹ X'V⁻¹``, whatever its form."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas, cholesky, solve_triangular
+
+from gpmm.design import Design
+from gpmm.solvers.reml import prediction
+from gpmm.solvers.reml.form import Direction, Point, State
+from gpmm.solvers.reml.parts import Part
+from gpmm.solvers.solution import ValuePart
+
+# ``tr(P Z_a K Z_b')`` for the sides of a part, as a matrix or its diagonal, and ``tr(P dV)`` for
+# each of its axes.
+Traces = tuple[np.ndarray, np.ndarray]
+
+
+class ProjectedState(State):
+    """A state that can multiply by ``P``, from which come derivatives, effects and errors."""
+
+    seconds_per_column: float  # to multiply one vector by P
+    fixed: np.ndarray
+    projected: np.ndarray  # P y
+
+    def __init__(self, design: Design, parts: Sequence[Part], point: Point) -> None:
+        self.design, self.parts, self.point = design, parts, point
+
+    @abstractmethod
+    def gram(self, values: np.ndarray) -> np.ndarray:
+        """``values' P values`` for a (records, c) array."""
+
+    @abstractmethod
+    def quadratics(self, values: np.ndarray) -> np.ndarray:
+        """The diagonal of `gram`."""
+
+    @abstractmethod
+    def traces(self) -> list[Traces]:
+        """Those of each part."""
+
+    def set_loglik(self, log_determinant: float, quadratic: float) -> None:
+        """From ``log|V| + log|X'V⁻¹X|`` and ``y'P y``."""
+        freedom = self.design.n_records - self.design.fixed.shape[1]
+        self.loglik = float(-(freedom * np.log(2 * np.pi) + log_determinant + quadratic) / 2)
+
+    def derivatives(self, directions: Sequence[Direction]) -> tuple[np.ndarray, np.ndarray]:
+        return self.chained_derivatives(directions, sparse.eye_array(len(directions), format="csr"))
+
+    def chained_derivatives(
+        self, directions: Sequence[Direction], jacobian: sparse.csr_array
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The information is ``Q'P Q / 2`` for working variates ``Q`` (De Coninck, section 4.3)."""
+        point, chosen = self.point, self._positions(directions)
+        settings = zip(self.parts, point.covariances, point.autocorrelations, strict=True)
+        blocks = [part.variates(self.projected, *setting) for part, *setting in settings]
+        variates = sparse.hstack(blocks, format="csr")
+        score = (variates.T @ self.projected - self._entry_traces) / 2
+        picker = sparse.eye_array(variates.shape[1], format="csc")[:, chosen]
+        return score[chosen], self.gram(variates @ (picker @ jacobian).toarray()) / 2
+
+    def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        point = self.point
+        settings = zip(self.parts[:-1], point.covariances, point.autocorrelations, strict=False)
+        return self.fixed, [part.effects(self.projected, *setting) for part, *setting in settings]
+
+    def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray:
+        result = np.zeros(combinations.shape[0])
+        for start in range(0, len(result), 128):
+            covariance = self.fixed_covariance(combinations[start : start + 128])
+            assert covariance is not None
+            result[start : start + 128] = covariance.diagonal()
+        return result
+
+    def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
+        own = self.design.terms[term]
+        if own.kind == "markers":
+            return prediction.marker_variances(self, term, force)
+        every = ValuePart(term, np.arange(own.n_levels), np.arange(own.n_groups))
+        return self.value_variances([every], force)
+
+    def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
+        return prediction.value_variances(self, parts, force)
+
+    def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
+        return prediction.total_variances(self, parts)
+
+    @cached_property
+    def _entry_traces(self) -> np.ndarray:
+        pieces = []
+        for part, (sides, axes) in zip(self.parts, self.traces(), strict=True):
+            rows, columns = part.structure.entries
+            doubled = np.where(rows == columns, 1, 2)
+            pieces += [sides if sides.ndim == 1 else sides[rows, columns] * doubled, axes]
+        return np.concatenate(pieces)
+
+    def _positions(self, directions: Sequence[Direction]) -> np.ndarray:
+        """Where some directions stand among all the parts' entries and axes."""
+        counts = [len(part.structure.entries[0]) for part in self.parts]
+        starts = np.cumsum([0, *np.add(counts, [part.relation.n_axes for part in self.parts])])
+        result = np.zeros(len(directions), np.intp)
+        for number, direction in enumerate(directions):
+            structure = self.parts[direction.component].structure
+            if direction.entry is None:
+                place = counts[direction.component] + (direction.axis or 0)
+            else:
+                place, column = sorted(direction.entry)
+                if structure.correlated:
+                    place = place * structure.size - place * (place + 1) // 2 + column
+            result[number] = starts[direction.component] + place
+        return result
+
+
+class WhitenedState(ProjectedState):
+    """A state that has a matrix ``W`` with ``W'W = V⁻¹``, and so works by least squares."""
+
+    @abstractmethod
+    def whiten(self, values: np.ndarray) -> np.ndarray:
+        """``W values`` for a (records, c) array."""
+
+    @abstractmethod
+    def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
+        """``W' values`` for a vector."""
+
+    def regress(self, fixed: np.ndarray, response: np.ndarray, log_determinant: float) -> None:
+        """Fits whitened fixed effects, which it overwrites, to the whitened response."""
+        self._root = cholesky(fixed.T @ fixed, lower=True, check_finite=False)
+        self.orthonormal = fixed  # a basis of the whitened fixed effects
+        if fixed.size:
+            self.orthonormal = blas.dtrsm(1.0, self._root, fixed.T, lower=1, overwrite_b=1).T
+        self._coordinates = response @ self.orthonormal
+        self._remainder = response - self.orthonormal @ self._coordinates
+        log_determinant += 2 * np.log(self._root.diagonal()).sum()
+        self.set_loglik(log_determinant, self._remainder @ self._remainder)
+
+    @cached_property
+    def fixed(self) -> np.ndarray:  # type: ignore[override]
+        return self._solve(self._coordinates, "T")[: self.design.fixed.shape[1]]
+
+    @cached_property
+    def projected(self) -> np.ndarray:  # type: ignore[override]
+        return self.whiten_transposed(self._remainder)
+
+    def gram(self, values: np.ndarray) -> np.ndarray:
+        remainders = self._remainders(values)
+        return remainders.T @ remainders
+
+    def quadratics(self, values: np.ndarray) -> np.ndarray:
+        remainders = self._remainders(values)
+        return np.einsum("ij,ij->j", remainders, remainders)
+
+    def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray:
+        padded = np.zeros((len(self._root), combinations.shape[0]))
+        padded[: combinations.shape[1]] = combinations.T.toarray()
+        whitened = self._solve(padded, "N")
+        return whitened.T @ whitened
+
+    def _remainders(self, values: np.ndarray) -> np.ndarray:
+        whitened = self.whiten(values)
+        whitened -= self.orthonormal @ (self.orthonormal.T @ whitened)
+        return whitened
+
+    def _solve(self, right: np.ndarray, trans: str) -> np.ndarray:
+        return solve_triangular(self._root, right, trans, lower=True) if right.size else right

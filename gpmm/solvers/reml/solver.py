@@ -1,0 +1,203 @@
+"""The methods ``ai-reml`` and ``em-reml``."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from gpmm.covariance import STRUCTURES
+from gpmm.design import Design
+from gpmm.errors import DataError, ModelError
+from gpmm.linalg.least_squares import LeastSquares
+from gpmm.solvers.base import Capabilities, Context, Cost, Solver
+from gpmm.solvers.options import Options, option
+from gpmm.solvers.reml import estimates
+from gpmm.solvers.reml.checkpoint import Checkpoint
+from gpmm.solvers.reml.choice import choose_form
+from gpmm.solvers.reml.costs import optimiser_cost
+from gpmm.solvers.reml.form import Form
+from gpmm.solvers.reml.optimiser import Climb, Progress
+from gpmm.solvers.reml.parameters import Parameters
+from gpmm.solvers.reml.steps import Iterate
+from gpmm.solvers.reml.uncertainty import RemlInference, Uncertainty
+from gpmm.solvers.solution import Solution
+
+_COSTLY_SECONDS = 10  # for a whole fit; beyond this, evaluations are spent sparingly
+_SEARCH_SECONDS = 2  # for further starts
+_MOST_STARTS = 8
+_FEW_RECORDS = 30  # for each parameter; with fewer, a likelihood may have several maxima
+
+
+@dataclass(frozen=True, kw_only=True)
+class RemlOptions(Options):
+    tol: float | None = option(
+        None,
+        "Stop when a step would add less than this to the log-likelihood "
+        "(by default 1e-9, or 1e-5 for a model that takes over ten seconds).",
+        above=0,
+    )
+    max_iter: int = option(300, "The most iterations.", at_least=1)
+    form: Literal["auto", "sparse", "records", "spectral", "markers"] = option(
+        "auto", "How the likelihood is evaluated; by default in the cheapest way."
+    )
+    starts: int | None = option(
+        None,
+        "The number of starting points (by default several for a quick model that may have "
+        "several maxima, otherwise one).",
+        at_least=1,
+    )
+    checkpoint: str | None = option(
+        None, "A file that is written at each iteration, and resumed from if it exists."
+    )
+
+
+class _Reml(Solver):
+    options = RemlOptions
+    em: ClassVar[bool]
+
+    @property
+    def capabilities(self) -> Capabilities:  # type: ignore[override]
+        return Capabilities(
+            terms=("factor", "markers", "kernel", "pedigree", "grid"),
+            structures=tuple(STRUCTURES),
+            residuals=(*STRUCTURES, "spatial"),
+            slopes=True,
+            weights=True,
+            given_variances=True,
+        )
+
+    def cost(self, design: Design, options: RemlOptions, context: Context) -> Cost:
+        cost = self._plan(design, options, context)[1]
+        return Cost(cost.seconds * (2 if self.em else 1), cost.memory)
+
+    def solve(self, design: Design, options: RemlOptions, context: Context) -> Solution:
+        checkpoint = (
+            Checkpoint(options.checkpoint, self.name, design) if options.checkpoint else None
+        )
+        saved = checkpoint.read() if checkpoint else None
+        kind, cost = self._plan(design, options, context)
+        offset, remainder = LeastSquares(design.fixed).split(design.response)
+        centred = replace(design, response=remainder)
+        parameters = Parameters(centred, np.abs(design.response))
+        if parameters.free.any() and design.n_records <= design.fixed.shape[1]:
+            raise DataError(
+                f"The {design.fixed.shape[1]:,} fixed effects use up all {design.n_records:,} "
+                "records, which leaves none to estimate variances from."
+            )
+        costly = cost.seconds > _COSTLY_SECONDS
+        progress = saved[0] if saved else Progress(parameters.start(), self.em)
+        if checkpoint and not saved:  # a path that cannot be written fails before the work
+            checkpoint.write(progress, [])
+        tol, patience = options.tol or (1e-5 if costly else 1e-9), 4 if costly else 12
+        climb = Climb(kind(centred, context), parameters, progress, tol, patience)
+        notes = [f"The likelihood was evaluated in the {kind.name} form."]
+        if checkpoint and saved and progress.iterations:
+            if not np.isclose(climb.current.loglik, progress.loglik, rtol=1e-9, atol=1e-4):
+                raise checkpoint.refusal()
+            context.history[:] = saved[1]
+            notes.append(f"Resumed from the checkpoint at iteration {progress.iterations:,}.")
+        else:
+            climb.orient()
+
+        def report(iterate: Iterate, change: float) -> None:
+            if checkpoint:  # first, so that a fit stopped from its progress bar loses nothing
+                row = {"iteration": progress.iterations, "loglik": iterate.loglik, "change": change}
+                checkpoint.write(progress, [*context.history, row])
+            context.report(loglik=iterate.loglik, change=change)
+
+        climb.run(options.max_iter, report)
+        starts = options.starts or _default_starts(climb, cost)
+        stopped = progress.iterations >= options.max_iter
+        if better := _search(climb, 1 if stopped else starts, options.max_iter, context):
+            change = float(np.abs(better.current.vector - climb.current.vector).max())
+            climb.move_to(better.current)
+            climb.converged = better.converged
+            report(better.current, change)
+            notes.append(f"The likelihood has several maxima; this is the best of {starts} starts.")
+        if self.em and (later := progress.iterations - progress.em_iterations):
+            notes.append(
+                f"EM had slowed to a crawl after {progress.em_iterations:,} iterations, so the "
+                f"last {later:,} took average-information steps to the same maximum."
+            )
+        unused = context.client is not None and kind.name != "markers"
+        warning = f"The Dask client was not used: the {kind.name} form runs in this process."
+        return _solution(centred, climb, offset, notes, [warning] * unused)
+
+    def _plan(
+        self, design: Design, options: RemlOptions, context: Context
+    ) -> tuple[type[Form], Cost]:
+        own = optimiser_cost(design)
+        kind, cost = choose_form(design, options.form, context)
+        return kind, Cost(cost.seconds + own.seconds, cost.memory + own.memory)
+
+
+class AiReml(_Reml):
+    """Gilmour's average-information algorithm, as in De Coninck (2016), section 4.3."""
+
+    name = "ai-reml"
+    description = "Exact REML by average-information steps"
+    em = False
+
+
+class EmReml(_Reml):
+    """EM with Anderson's extrapolation, which hands over to AI steps where it would crawl."""
+
+    name = "em-reml"
+    description = "Exact REML by accelerated expectation-maximisation"
+    em = True
+
+
+def _default_starts(climb: Climb, cost: Cost) -> int:
+    parameters = climb.parameters
+    if not parameters.free.any() or any(block.given for block in parameters.estimated):
+        return 1
+    curved = any(not block.structure.linear for block in parameters.estimated)
+    curved |= any(block.part.relation.n_axes for block in parameters.blocks)
+    small = parameters.blocks[-1].part.n_records < _FEW_RECORDS * parameters.free.sum()
+    if curved or not climb.converged or (small and parameters.boundary(climb.current.vector).any()):
+        return int(min(_MOST_STARTS, 1 + _SEARCH_SECONDS / cost.seconds))
+    return 1
+
+
+def _search(first: Climb, starts: int, max_iter: int, context: Context) -> Climb | None:
+    """The best climb from random starts, if it ends clearly higher than the first."""
+    best, rng = first, np.random.default_rng(context.seed)
+    for done in range(1, starts):
+        context.advance("trying other starts", done, starts)
+        try:
+            climb = Climb(first.form, first.parameters, Progress(first.parameters.start(rng)), 1e-5)
+        except ModelError:
+            continue
+        climb.run(min(max_iter, 60))
+        if climb.current.loglik > best.current.loglik + 1e-4:
+            climb.tol = first.tol
+            climb.run(max_iter)
+            best = climb
+    return None if best is first else best
+
+
+def _solution(
+    design: Design, climb: Climb, offset: np.ndarray, notes: list[str], warnings: list[str]
+) -> Solution:
+    final, carried = climb.current, None
+    uncertainty = Uncertainty(final)
+    fixed, effects = final.state.effects()
+    *terms, residual = estimates.components(final, uncertainty, effects)
+    if design.residual.units is not None and design.residual.positions is None:
+        residuals = design.response - design.fixed @ fixed
+        for term, own in zip(design.terms, effects, strict=True):
+            residuals -= term.to_records(term.values(own))
+        carried = estimates.carried_residuals(design, residuals, final.point.covariances[-1])
+    more_notes, more_warnings = estimates.remarks(design, final, uncertainty)
+    return Solution(
+        fixed=offset + fixed,
+        terms=tuple(terms),
+        residual=residual,
+        converged=climb.converged,
+        iterations=climb.progress.iterations,
+        loglik=final.loglik,
+        inference=RemlInference(final.state, uncertainty),
+        notes=(*notes, *more_notes),
+        warnings=(*warnings, *more_warnings),
+        carried=carried,
+    )

@@ -1,0 +1,131 @@
+"""The average-information step: the maximum of a quadratic model within the parameter space."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from gpmm.linalg.quadratic import maximise
+from gpmm.solvers.reml.form import Form
+from gpmm.solvers.reml.parameters import Parameters
+
+Secant = tuple[np.ndarray, np.ndarray]  # a step, and the fall of the gradient over it
+
+
+class Iterate:
+    """The likelihood at a vector of parameters, with derivatives computed on first use.
+
+    Gradients and Hessians are over the free coordinates.
+    """
+
+    def __init__(self, form: Form, parameters: Parameters, vector: np.ndarray, floor: float):
+        self.parameters, self.vector, self.floor = parameters, vector, floor
+        self.point = parameters.point(vector, floor)
+        self.state = form.evaluate(self.point)
+        self.loglik = self.state.loglik
+        if not np.isfinite(self.loglik):
+            raise np.linalg.LinAlgError("The likelihood is not finite.")
+
+    @property
+    def position(self) -> np.ndarray:
+        return self.vector[self.parameters.free]
+
+    @cached_property
+    def jacobian(self) -> sparse.csr_array:
+        return self.parameters.jacobian(self.vector)[:, np.flatnonzero(self.parameters.free)]
+
+    @property
+    def score(self) -> np.ndarray:
+        """Along all the directions."""
+        return self._derivatives[0]
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        return self.jacobian.T @ self.score
+
+    @property
+    def information(self) -> np.ndarray:
+        return self._derivatives[1][:-1, :-1]
+
+    def hessian(self, secants: Sequence[Secant] = (), *, far: bool = False) -> np.ndarray:
+        """A positive definite stand-in for minus the second derivatives."""
+        result, parameters = self.information, self.parameters
+        if far:
+            result = result * np.outer(*[self._towards_expected()] * 2)
+        if not all(block.structure.linear for block in parameters.estimated):
+            bending = parameters.curvature(self.vector, self.score)
+            result = self._made_definite(result - bending[np.ix_(parameters.free, parameters.free)])
+        result = self._ridged(result)
+        for step, fall in secants:  # BFGS, where small samples part the average from the observed
+            image = result @ step
+            predicted, observed = step @ image, step @ fall
+            if observed < 0.2 * predicted:  # Powell's damping
+                share = 0.8 * predicted / (predicted - observed)
+                fall, observed = share * fall + (1 - share) * image, 0.2 * predicted
+            if predicted > 0:
+                result = (
+                    result + np.outer(fall, fall) / observed - np.outer(image, image) / predicted
+                )
+        return self._ridged(result) if secants else result
+
+    def step(self, hessian: np.ndarray, damping: float = 0.0) -> tuple[np.ndarray, float]:
+        """The next vector, and the gain in log-likelihood that the model predicts for it."""
+        parameters, free = self.parameters, self.parameters.free
+        damped = hessian + damping * np.diag(hessian.diagonal() + self._unit)
+        bounds = parameters.lower[free], parameters.upper[free]
+        vector = self.vector.copy()
+        vector[free] = maximise(self.gradient, damped, self.position, bounds, parameters.cones)
+        move = vector[free] - self.position
+        return parameters.settle(vector), float(move @ (self.gradient - hessian @ move / 2))
+
+    @cached_property
+    def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        outwards = sparse.csr_array(self.parameters.along_directions(self.point)[:, None])
+        mixtures = sparse.hstack([self.jacobian, outwards], format="csr")
+        return self.state.chained_derivatives(self.parameters.directions, mixtures)
+
+    @property
+    def _unit(self) -> np.ndarray:
+        """About the information in one record."""
+        return 0.5 / (1 + np.abs(self.position)) ** 2
+
+    def _ridged(self, hessian: np.ndarray) -> np.ndarray:
+        """With so little added that it only keeps what the data cannot inform from moving."""
+        return hessian + np.diag(1e-10 * np.abs(hessian.diagonal()) + 1e-7 * self._unit)
+
+    def _towards_expected(self) -> np.ndarray:
+        """Scales that bring the average information near to the expected one.
+
+        Far from the maximum, the average is off by the ratio of ``y'P dV P y`` to its expectation
+        ``tr(P dV)``, so that a variance that is too small only doubles in a step, and one that is
+        too large overshoots zero. With one component, the scaled step is exact.
+        """
+        parameters = self.parameters
+        quadratic, gradient = np.zeros((2, parameters.size))
+        # P V P = P, so the information with the direction that scales V is half the quadratic.
+        quadratic[parameters.free] = self._derivatives[1][-1, :-1]
+        gradient[parameters.free] = self.gradient
+        informed = quadratic > 1e-8
+        ratios = np.clip(1 - gradient / np.where(informed, quadratic, np.inf), 0.02, 50)
+        result = np.ones(parameters.size)
+        for block in parameters.estimated:
+            if block.structure.linear:
+                rows, columns = block.entries
+                own = ratios[block.own][rows == columns]
+                result[block.own] = (own[rows] * own[columns]) ** 0.25
+        return result[parameters.free]
+
+    def _made_definite(self, hessian: np.ndarray) -> np.ndarray:
+        """Reflects negative eigenvalues, leaving aside what the gradient holds at a bound."""
+        parameters, free = self.parameters, self.parameters.free
+        pinned = np.where(
+            self.gradient < 0,
+            self.position <= parameters.lower[free],
+            self.position >= parameters.upper[free],
+        )
+        scale = np.sqrt(self.information.diagonal() + self._unit)
+        scaled = hessian / np.outer(scale, scale) * np.outer(~pinned, ~pinned) + np.diag(pinned)
+        values, vectors = np.linalg.eigh(scaled)
+        vectors *= scale[:, None] * np.sqrt(np.abs(values))
+        return vectors @ vectors.T

@@ -1,0 +1,107 @@
+"""Standard errors of the variance parameters, and which of them the data cannot inform."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from gpmm.solvers.reml.form import State
+from gpmm.solvers.reml.parameters import Block
+from gpmm.solvers.reml.steps import Iterate
+from gpmm.solvers.solution import Inference, ValuePart
+
+_NO_INFORMATION = 1e-9  # of a scaled parameter; a single record gives about a half
+_CONFOUNDED = 1e-9  # an eigenvalue of the information scaled to a unit diagonal
+
+
+class Uncertainty:
+    """The inverse average information, with what is on the boundary held there.
+
+    The arrays have a row for each direction, and then one for each coordinate of the vector.
+
+    Attributes
+    ----------
+    errors : NaN for what is held, zero or not informed
+    uninformed : what can change without changing the likelihood
+    """
+
+    def __init__(self, iterate: Iterate) -> None:
+        parameters = self.parameters = iterate.parameters
+        rows = len(parameters.directions) + parameters.size
+        self._root, self.uninformed = np.zeros((rows, 0)), np.zeros(rows, bool)
+        units = np.ones(rows)
+        for block in parameters.blocks:
+            units[block.entry_directions] = block.scales[block.entries]
+        if parameters.free.any():
+            coordinates = sparse.eye_array(parameters.size, format="csr")[:, parameters.free]
+            self._invert(iterate, sparse.vstack([iterate.jacobian, coordinates], "csr"), units)
+        self.errors = np.linalg.norm(self._root, axis=1)
+        self.errors[self.uninformed | (self.errors <= 1e-14 * units)] = np.nan
+        for block, covariance in zip(parameters.blocks, iterate.point.covariances, strict=True):
+            if block.held is None:
+                covariance = block.structure.matrix(iterate.vector[block.own])
+            zero = covariance.diagonal() == 0
+            self.errors[block.entry_directions][np.add(*(zero[at] for at in block.entries))] = (
+                np.nan
+            )
+
+    def entry_covariance(self, entries: np.ndarray) -> np.ndarray:
+        """Of (r, 3) entries; NaN for those without a standard error."""
+        places = np.zeros(len(entries), np.intp)
+        for number, block in enumerate(self.parameters.blocks):
+            own, span = entries[:, 0] == number, block.entry_directions
+            table = block.structure.from_entries(np.arange(span.start, span.stop) + 1) - 1
+            places[own] = table[entries[own, 1], entries[own, 2]]
+        root = self._root[places]
+        known = (places >= 0) & ~np.isnan(self.errors[places])
+        return np.where(np.outer(known, known), root @ root.T, np.nan)
+
+    def _invert(self, iterate: Iterate, jacobian: sparse.csr_array, units: np.ndarray) -> None:
+        parameters = self.parameters
+        face = block_diag(*(_face(iterate, block) for block in parameters.blocks))[parameters.free]
+        face = face[:, np.any(face, axis=0)]
+        information = face.T @ iterate.information @ face
+        # The ridge in the scale leaves a parameter without information an eigenvalue near zero.
+        scale = np.sqrt(np.maximum(information.diagonal(), 0) + _NO_INFORMATION**0.5 * 1e-2)
+        values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+        moves = face @ (vectors / scale[:, None])
+        sizes = np.sum(moves**2, axis=0) / (1 + np.abs(iterate.position).max()) ** 2
+        null = (values < _CONFOUNDED) | (values < _NO_INFORMATION * 1e-3 * sizes)
+        self._root = jacobian @ (moves[:, ~null] / np.sqrt(values[~null]))
+        if null.any():
+            flat = jacobian @ np.linalg.qr(moves[:, null])[0]
+            self.uninformed = np.linalg.norm(flat, axis=1) > 1e-4 * units
+
+
+def _face(iterate: Iterate, block: Block) -> np.ndarray:
+    """The moves of a block's coordinates that keep what is at a bound where it is."""
+    parameters, vector = iterate.parameters, iterate.vector
+    axes = np.diag(np.abs(vector[block.axes]) < parameters.upper[block.axes]).astype(float)
+    own = np.zeros((0, 0)) if block.held is not None else block.structure.face(vector[block.own])
+    return block_diag(own, axes) if own.shape[0] or axes.shape[0] else np.zeros((0, 0))
+
+
+class RemlInference(Inference):
+    """The solved equations answer for the effects, and the information for the variances."""
+
+    def __init__(self, state: State, uncertainty: Uncertainty) -> None:
+        self._state, self._uncertainty = state, uncertainty
+
+    def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray | None:
+        return self._state.fixed_covariance(combinations)
+
+    def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray | None:
+        return self._state.fixed_variances(combinations)
+
+    def entry_covariance(self, entries: np.ndarray) -> np.ndarray:
+        return self._uncertainty.entry_covariance(entries)
+
+    def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
+        return self._state.effect_variances(term, force)
+
+    def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
+        return self._state.value_variances(parts, force)
+
+    def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
+        return self._state.total_variances(parts)
