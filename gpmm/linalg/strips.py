@@ -9,7 +9,6 @@ from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas
 
 from gpmm.linalg.tiles import length, split
 
@@ -65,8 +64,8 @@ def cross_products(
 
     Returns
     -------
-    Tile ``(i, j)`` for each ``i`` in the band and ``j <= i``, with only the lower triangle of a
-    diagonal one; and the (q, markers of span ``i``) product for each ``i`` in the band.
+    Tile ``(i, j)`` for each ``i`` in the band and ``j <= i``, and the (q, markers of span ``i``)
+    product for each ``i`` in the band.
     """
     raw, markers = whole_numbers(dosages), slice(0, spans[band[-1]].stop)
     sums = np.zeros(markers.stop)
@@ -92,7 +91,7 @@ def cross_products(
         left = np.column_stack([means, sums - weights.sum() * means])
         right = np.column_stack([sums, means])
         for (i, j), tile in tiles.items():
-            blas.dgemm(-1.0, left[spans[i]], right[spans[j]], 1.0, tile, trans_b=1, overwrite_c=1)
+            tile -= (right[spans[j]] @ left[spans[i]].T).T
         for i in band:
             mixed[i] -= np.outer(others.sum(axis=0), means[spans[i]])
     return tiles, mixed
@@ -132,18 +131,9 @@ def _add_squares(
         and len(strip) * max(int(strip.max()), -int(strip.min())) ** 2 <= _EXACT_IN_SINGLE
     )
     if single:
-        parts = [strip[:, span].astype(np.float32, order="C").T for span in spans]
-        for (i, j), tile in tiles.items():
-            if i == j:
-                product = blas.ssyrk(1.0, parts[i], lower=1)
-            else:
-                product = blas.sgemm(1.0, parts[i], parts[j], trans_b=1)
-            tile += product if weights[0] == 1 else weights[0] * product.astype(float)
-        return
-    roots = np.sqrt(weights)[:, None]
-    parts = [np.multiply(strip[:, span], roots, order="C").T for span in spans]
+        parts, weight = [strip[:, span].astype(np.float32) for span in spans], weights[0]
+    else:
+        parts, weight = [strip[:, span] * np.sqrt(weights)[:, None] for span in spans], 1
     for (i, j), tile in tiles.items():
-        if i == j:
-            blas.dsyrk(1.0, parts[i], beta=1.0, c=tile, lower=1, overwrite_c=1)
-        else:
-            blas.dgemm(1.0, parts[i], parts[j], beta=1.0, c=tile, trans_b=1, overwrite_c=1)
+        product = (parts[j].T @ parts[i]).T  # NumPy halves the work where i == j
+        tile += product if weight == 1 else weight * product.astype(float)

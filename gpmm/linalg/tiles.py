@@ -126,9 +126,7 @@ class InverseCholesky:
             row.append(submit(_below_corner, corner, lower[:], self._column(j, j), place=j))
             lower.pop(0)
         self.rows.append([*row, corner])
-        squares = [submit(_column_squares, part, False, place=j) for j, part in enumerate(row)]
-        squares.append(submit(_column_squares, corner, True, place=i))
-        return submit(_tally, submit(getitem, pair, 1, place=i), squares, place=i)
+        return submit(_tally, pair, row, place=i)
 
     def _column(self, j: int, first: int) -> list[Handle]:
         return [row[j] for row in self.rows[first:]]
@@ -212,15 +210,13 @@ def _below_corner(
     return blas.dtrmm(-1.0, corner, total, lower=1, overwrite_b=1)
 
 
-def _column_squares(tile: np.ndarray, skip_diagonal: bool) -> np.ndarray:
-    if skip_diagonal:
-        tile = np.array(tile, order="F")
-        np.fill_diagonal(tile, 0)
-    return np.einsum("ij,ij->j", tile, tile)
-
-
-def _tally(remainders: np.ndarray, squares: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    return remainders, np.concatenate(squares)
+def _tally(
+    pair: tuple[np.ndarray, np.ndarray], row: Sequence[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A corner's remainders, and the column sums of squares of its row below the diagonal."""
+    corner = np.array(pair[0], order="F")
+    np.fill_diagonal(corner, 0)
+    return pair[1], np.concatenate([np.einsum("ij,ij->j", tile, tile) for tile in (*row, corner)])
 
 
 def _row_product(row: Sequence[np.ndarray], right: np.ndarray) -> np.ndarray:

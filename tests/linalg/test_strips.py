@@ -42,6 +42,6 @@ def test_cross_products_have_double_precision(kind, weighting, height, band):
     expected = centred.T @ (weights[:, None] * centred)
     for (i, j), tile in tiles.items():
         error = tile - expected[spans[i], spans[j]]
-        assert np.abs(np.tril(error) if i == j else error).max() < 1e-12 * expected.max()
+        assert np.abs(error).max() < 1e-12 * expected.max()
     for i in band:
         np.testing.assert_allclose(mixed[i], others.T @ centred[:, spans[i]], atol=1e-8)

@@ -11,7 +11,7 @@ from typing import IO
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, eigh, lapack
+from scipy.linalg import lapack
 
 from gpmm.errors import LimitError
 from gpmm.linalg.strips import Dosages, cross_products
@@ -100,8 +100,8 @@ def rotate(
     return Block(rows, columns, eigenvalues, n_records, residual, absorbed)
 
 
-def _spectrum(lower: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = eigh(lower, overwrite_a=True, check_finite=False, driver="evd")
+def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = np.linalg.eigh(matrix)  # unlike SciPy's, it lets other threads run
     first = np.searchsorted(values, _ROUNDING * max(values[-1], 0), side="right")
     return values[first:], vectors[:, first:]
 
@@ -110,13 +110,13 @@ def _by_individuals(
     genotypes: Dosages, stratum: Stratum, totals: sparse.csr_array, absorbed: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     roots = np.sqrt(stratum.weights)
-    markers = np.ascontiguousarray(genotypes.centred(stratum.individuals, slice(None)))
+    markers = genotypes.centred(stratum.individuals, slice(None))
     markers *= roots[:, None]
     others = sparse.diags_array(1 / roots) @ totals
     if absorbed is None:  # H is diagonal already
         return np.zeros(len(roots)), markers, others.toarray()
-    values, vectors = _spectrum(blas.dsyrk(1.0, markers.T, trans=1, lower=1))
-    return values, blas.dgemm(1.0, vectors, markers.T, trans_a=1, trans_b=1), (others.T @ vectors).T
+    values, vectors = _spectrum(markers @ markers.T)
+    return values, (markers.T @ vectors).T, (others.T @ vectors).T
 
 
 def _by_markers(
@@ -129,7 +129,7 @@ def _by_markers(
     )
     values, vectors = _spectrum(tiles[0, 0])
     roots = np.sqrt(values)
-    others = blas.dgemm(1.0, vectors, mixed[0].T, trans_a=1) / roots[:, None]
+    others = (mixed[0] @ vectors / roots).T
     vectors *= roots
     return values, vectors.T, others
 
@@ -138,8 +138,7 @@ def _remainder(squares: np.ndarray, spanned: np.ndarray) -> np.ndarray:
     """Rows whose cross-product is ``squares - spanned' spanned``, by pivoted Cholesky."""
     scales = np.sqrt(squares.diagonal())
     scales[scales == 0] = 1
-    if len(spanned):
-        squares = blas.dsyrk(-1.0, spanned, beta=1.0, c=squares, trans=1, overwrite_c=1)
+    squares -= (spanned.T @ spanned).T
     squares /= scales
     squares /= scales[:, None]
     if squares.diagonal().max() <= _ROUNDING:  # LAPACK tests only the later pivots

@@ -4,14 +4,16 @@ The formulas are set out in docs/scale.md.
 """
 
 import os
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from gpmm.errors import OptionError
 from gpmm.linalg.strips import has_runs, whole_numbers
+from gpmm.linalg.threads import borrowed_threads
 from gpmm.linalg.tiles import length, split
 from gpmm.solvers.reml.markers.layout import Layout
 
@@ -28,6 +30,8 @@ _CELLS_MOVED = 5e8  # between memory and the processor, or a temporary file
 
 EVALUATIONS = 6  # in a typical AI-REML fit
 
+_NONE = partial(np.zeros, 0, dtype=int)
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -38,22 +42,25 @@ class Plan:
     rotated : whether the equations are held as rotated blocks, or else as cross-products
     spans : the unknowns that each tile covers; markers never share a tile with the others
     height : the most individuals in a strip
-    bands, shares : a task sums a band of rows of marker tiles, over one share of the individuals
-    places, spilled : (strata,) the worker that keeps each block, and whether a file does instead
     setup, evaluation : seconds on two cores, once and for each point
     memory : peak bytes in the process that computes, or in the busiest worker
+    bands, shares : a task sums a band of rows of marker tiles, over one share of the individuals
+    places, spilled : (strata,) the worker that keeps each block, and whether a file does instead
+    order, together : the order in which blocks are rotated, and whether one a thread at once
     """
 
     rotated: bool
     spans: list[slice]
     height: int
-    bands: list[range]
-    shares: int
-    places: np.ndarray
-    spilled: np.ndarray
     setup: float
     evaluation: float
     memory: float
+    bands: Sequence[range] = ()
+    shares: int = 1
+    places: np.ndarray = field(default_factory=_NONE)
+    spilled: np.ndarray = field(default_factory=_NONE)
+    order: np.ndarray = field(default_factory=_NONE)
+    together: bool = False
 
     @property
     def seconds(self) -> float:
@@ -80,6 +87,8 @@ class Planner:
         self.ranks = np.minimum(self.individuals, self.n_markers)
         self.rows = np.minimum(layout.counts, self.ranks + self.others)
         self.record_bytes = 80.0 * n_records + 50.0 * others.nnz
+        with borrowed_threads() as threads:
+            self.threads = threads.count
 
     def choose(self, budget: float, n_workers: int | None = None) -> Plan:
         """The fastest plan within a budget of bytes, or else the leanest.
@@ -106,9 +115,8 @@ class Planner:
         return 2 * self.rows * (self.n_markers + self.layout.n_main + self.others)
 
     def _spans(self, edge: int) -> list[slice]:
-        return split(0, self.layout.n_main, edge) + split(
-            self.layout.n_main, self.layout.size, edge
-        )
+        n_main = self.layout.n_main
+        return split(0, n_main, edge) + split(n_main, self.layout.size, edge)
 
     def _matrix_bytes(self, spans: list[slice]) -> tuple[float, float]:
         """The bytes of a tiled matrix, and those of the tiles in use while it is factorised."""
@@ -135,7 +143,7 @@ class Planner:
         matrix, working = self._matrix_bytes(spans)
         bands = _bands(markers, self.layout.size, budget / 4 if n_workers else np.inf)
         shares = -(-workers // (len(bands) * strata))
-        summing = self._strip_bytes(height) + working / 2
+        summing = self._strip_bytes(height) + working
         if n_workers:
             summing += matrix / len(bands)
             working *= 2
@@ -144,42 +152,58 @@ class Planner:
         setup += self._reading_seconds(self.individuals.sum()) * (len(bands) - 1) / 2
         evaluation = self._factor_seconds(edge) * (1 if strata == 1 else 1.5)
         evaluation += 3 * strata * matrix / 8 / _CELLS_MOVED + 1e-3 * strata
-        nowhere = np.zeros(strata, dtype=int)
-        return Plan(
-            False, spans, height, bands, shares, nowhere, nowhere > 0, setup, evaluation, memory
-        )
+        return Plan(False, spans, height, setup, evaluation, memory, bands=bands, shares=shares)
 
     def _rotated(self, edge: int, height: int, budget: float, n_workers: int | None) -> Plan:
-        layout, spans, workers = self.layout, self._spans(edge), n_workers or 1
-        wide, ranks = self.individuals <= self.n_markers, self.ranks
+        spans, workers, wide = self._spans(edge), n_workers or 1, self.individuals <= self.n_markers
         sizes = 8 * self.rows * (self.n_markers + self.others)
         matrix, working = self._matrix_bytes(spans)
-        rotating = 8 * (ranks**2 * 3 + 3 * self.others**2) + np.where(wide, sizes, 0)
-        rotating = float(rotating.max()) + (0 if wide.all() else self._strip_bytes(height))
         working += 16 * self.rows.max() * max(map(length, spans), default=0)
-        beside = max(rotating, matrix / workers + working * (2 if n_workers else 1))
-        places = _balance(sizes, workers)
-        spilled = np.zeros(len(sizes), dtype=bool)
-        if not n_workers and beside + sizes.sum() > budget:
-            beside += sizes.max()
-            spilled = beside + sizes.cumsum() > budget
-        memory = beside + np.bincount(places, sizes * ~spilled).max()
-
-        decomposed = ~wide | (layout.absorbed is not None)
-        setup = (ranks[decomposed] ** 3).sum() / _EIGEN_CUBES + sizes.sum() / 8 / _CELLS_MOVED
-        setup += 3 * (ranks[wide & decomposed] ** 2).sum() * self.n_markers / OPERATIONS
-        setup += (self.others**2 * (ranks + self.others)).sum() / OPERATIONS
-        setup += self._summing_seconds(self.individuals[~wide].sum(), height)
-        setup += self._reading_seconds(self.individuals[wide].sum())
-        active = layout.n_main + self.others
-        # Leverages take every row of the factor, even those of levels that a block lacks.
-        operations = active**2 + layout.n_main**2
-        operations += (layout.size - layout.n_main) * (layout.n_main + active)
-        evaluation = self.rows @ operations / OPERATIONS * (1 + 100 / edge)
-        evaluation += self._factor_seconds(edge) + 1e-3 * len(sizes)
+        iterating = matrix / workers + working * (2 if n_workers else 1)
+        # An eigendecomposition holds five matrices; a block is copied twice on its way.
+        eigen = 40 * self.ranks**2
+        summing = self._strip_bytes(height) + 20 * self.ranks**2
+        rotating = np.where(wide, np.maximum(eigen + sizes, 3 * sizes), np.maximum(eigen, summing))
+        rotating += 24 * self.others**2
+        places, spilled = _balance(sizes, workers), np.zeros(len(sizes), dtype=bool)
+        order = np.argsort(-self.individuals, kind="stable")
+        roomy = self.threads * rotating.max() + sizes.sum() <= budget
+        together = not n_workers and roomy and 1 < self.threads <= len(sizes)
+        rotating *= self.threads if together else 1
+        beside = max(rotating.max(), iterating + sizes.max())
+        if not n_workers and max(rotating.max(), iterating) + sizes.sum() > budget:
+            spilled[order] = beside + sizes[order].cumsum() > budget
+            memory = beside + sizes[~spilled].sum()
+        else:
+            earlier = (sizes[order].cumsum() - sizes[order]) / workers
+            memory = max(
+                (earlier + rotating[order]).max(), iterating + np.bincount(places, sizes).max()
+            )
         moved = 2 * sizes.sum() + len(spans) * sizes[spilled].sum() + len(sizes) * matrix / 2
-        evaluation += moved / 8 / _CELLS_MOVED / 2
-        return Plan(True, spans, height, [], 1, places, spilled, setup, evaluation, memory)
+        evaluation = self._products_seconds(edge) + moved / 16 / _CELLS_MOVED
+        setup = self._rotating_seconds(height) + sizes.sum() / 8 / _CELLS_MOVED
+        where = {"places": places, "spilled": spilled, "order": order}
+        return Plan(True, spans, height, setup, evaluation, memory, together=together, **where)
+
+    def _rotating_seconds(self, height: int) -> float:
+        ranks, wide = self.ranks, self.individuals <= self.n_markers
+        decomposed = ~wide | (self.layout.absorbed is not None)
+        operations = 3 * (ranks[wide & decomposed] ** 2).sum() * self.n_markers
+        operations += (self.others**2 * (ranks + self.others)).sum()
+        return (
+            operations / OPERATIONS
+            + (ranks[decomposed] ** 3).sum() / _EIGEN_CUBES
+            + self._summing_seconds(self.individuals[~wide].sum(), height)
+            + self._reading_seconds(self.individuals[wide].sum())
+        )
+
+    def _products_seconds(self, edge: int) -> float:
+        n_main, size = self.layout.n_main, self.layout.size
+        active = n_main + self.others
+        # Leverages take every row of the factor, even those of levels that a block lacks.
+        operations = self.rows @ (active**2 + n_main**2 + (size - n_main) * (n_main + active))
+        seconds = operations / OPERATIONS * (1 + 100 / edge)
+        return seconds + self._factor_seconds(edge) + 1e-3 * len(active)
 
 
 def _forced_edge() -> int | None:

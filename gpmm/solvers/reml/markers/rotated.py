@@ -7,6 +7,7 @@ the Schur complement, and by its inverse factor for the leverages, which give ev
 import tempfile
 import weakref
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from operator import getitem
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from gpmm.linalg.runner import Handle, Runner
+from gpmm.linalg.threads import Threads, borrowed_threads
 from gpmm.linalg.tiles import InverseCholesky, add_parts, length, times_transposed_row
 from gpmm.solvers.base import Context
 from gpmm.solvers.reml.markers.blocks import Block, rotate, spill
@@ -29,16 +31,18 @@ class RotatedEquations(Equations):
 
     def __init__(self, layout: Layout, plan: Plan, runner: Runner, context: Context) -> None:
         self.layout, self.runner, self.spans = layout, runner, plan.spans
-        self.places, self.blocks = plan.places, []
+        self.places = plan.places
         genotypes, absorbed = runner.share(layout.genotypes), layout.absorbed_parameters
         if plan.spilled.any():
             file = tempfile.TemporaryFile(prefix="gpmm-")  # noqa: SIM115
             weakref.finalize(self, file.close)
-        for index, stratum in enumerate(layout.split()):
-            block = runner.submit(
+        strata = layout.split()
+
+        def build(index: int) -> Handle:
+            return runner.submit(
                 rotate,
                 genotypes,
-                stratum,
+                strata[index],
                 layout.n_main,
                 plan.height,
                 layout.counts[index],
@@ -46,10 +50,18 @@ class RotatedEquations(Equations):
                 None if absorbed is None else absorbed[index],
                 place=self.places[index],
             )
-            self.blocks.append(spill(block, file) if plan.spilled[index] else block)
-            del block
-            if not runner.remote:
-                context.advance(_STAGE, index + 1, len(self.places))
+
+        # An eigendecomposition gains little from BLAS's threads, so each thread gets its own.
+        order = plan.order.tolist()
+        self.blocks: list[Handle] = [None] * len(strata)
+        with borrowed_threads() if plan.together else nullcontext(Threads()) as threads:
+            built = threads.map(build, order)
+            for done, index in enumerate(order, start=1):
+                self.blocks[index] = next(built)
+                if plan.spilled[index]:
+                    self.blocks[index] = spill(self.blocks[index], file)
+                if not runner.remote:
+                    context.advance(_STAGE, done, len(strata))
         for finished in runner.completions(self.blocks):
             context.advance(_STAGE, finished, len(self.places))
         self._shares = {

@@ -1,11 +1,6 @@
-import logging
-import os
-import time
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
-import psutil
 import pytest
 from threadpoolctl import threadpool_info
 
@@ -14,46 +9,9 @@ from gpmm.solvers.base import Context
 from gpmm.solvers.reml.markers import MarkerForm, system
 from gpmm.solvers.reml.markers.cluster import ClusterRunner
 from tests.solvers.reml.markers.cases import check_errors, check_estimates, make_design, make_point
+from tests.solvers.reml.markers.clusters import kill_a_worker, loopback_client
 
 distributed = pytest.importorskip("distributed")
-
-
-@contextmanager
-def loopback_client(n_workers, threads=1):
-    with (
-        distributed.LocalCluster(
-            n_workers=n_workers,
-            threads_per_worker=threads,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # its status pages' port
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
-
-
-@pytest.fixture(scope="module")
-def cluster_client():
-    with loopback_client(2) as client:
-        yield client
-
-
-@pytest.fixture
-def client(cluster_client):
-    """Two workers, even after a test has killed one: its nanny starts another."""
-    cluster_client.wait_for_workers(2, timeout=60)
-    return cluster_client
-
-
-def kill_a_worker(client):
-    address, pid = min(client.run(os.getpid).items())
-    psutil.Process(pid).kill()
-    deadline = time.monotonic() + 30
-    while address in client.nthreads():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def holders(client, handles):

@@ -1,7 +1,9 @@
+import os
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from gpmm.covariance import Diagonal, Unstructured
 from gpmm.design.bases import KernelBasis
@@ -103,6 +105,16 @@ def test_a_state_outlives_later_evaluations(terms):
     form, point = MarkerForm(design, Context()), make_point(design)
     state = form.evaluate(point)
     form.evaluate(make_point(design, seed=5))
+    check_estimates(state, design, point)
+
+
+@pytest.mark.skipif(os.cpu_count() == 1, reason="needs two cores")
+def test_environments_rotated_in_threads():
+    design = make_design("snp + snp:env + line")
+    point = make_point(design)
+    with threadpool_limits(2):
+        state = evaluate(design, point)
+    assert state.system.plan.together
     check_estimates(state, design, point)
 
 

@@ -1,0 +1,35 @@
+"""Dask clusters on the loopback interface."""
+
+import logging
+import os
+import time
+from contextlib import contextmanager
+
+import psutil
+import pytest
+
+
+@contextmanager
+def loopback_client(n_workers, threads=1):
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=n_workers,
+            threads_per_worker=threads,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # its status pages' port
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def kill_a_worker(client):
+    address, pid = min(client.run(os.getpid).items())
+    psutil.Process(pid).kill()
+    deadline = time.monotonic() + 30
+    while address in client.nthreads():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
