@@ -89,25 +89,28 @@ def check_codes(blocks: Blocks, ids: np.ndarray, markers: np.ndarray, ploidy: in
 
 
 def _strays(blocks: Blocks, ploidy: int | None) -> list[float]:
-    low, high = (0, ploidy) if ploidy else (0, 2)
+    low, high = 0, ploidy or 2
     outside: set[float] = set()
     ordinary = above_one = below_zero = rescaled = False
     for _, _, block in blocks():
         beyond = (block > high + _ROUNDING) | ((block < low - _ROUNDING) & ~is_missing(block))
+        if not ploidy and (negative := beyond & (block >= -1) & (block < 0)).any():
+            minus_one = block == -1
+            outside.update([-1] if minus_one.any() else [])
+            below_zero = below_zero or bool((negative & ~minus_one).any())  # fractions of -1/0/1
+            beyond &= ~negative
         if beyond.any():
             values = block[beyond]
             if np.isinf(values).any():
                 return [np.inf, -np.inf]
             if ploidy:
                 return [values[0]]
-            between = (values > -1) & (values < 0)  # fractions of the coding -1/0/1
-            below_zero, values = below_zero or bool(between.any()), values[~between]
             rescaled = rescaled or bool((values != np.rint(values)).any())
             if not rescaled:
                 outside.update(np.unique(values).tolist())
         ordinary = ordinary or bool(((block > 0) & ~beyond).any())
         above_one = above_one or bool(((block > 1) & ~beyond).any())
-    if rescaled or not ordinary:  # such as standardised markers, or 0/50/100
+    if ploidy or rescaled or not ordinary:  # such as standardised markers, or 0/50/100
         return []
     # Polyploid dosages run on from 2 without a gap, and centred ones run as far below zero.
     while high + 1 in outside:

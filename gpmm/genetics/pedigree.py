@@ -13,8 +13,8 @@ from gpmm.genetics.labels import as_labels, find_labels
 from gpmm.machine import available_memory
 
 UNKNOWN = ("", "0", "NA", "NaN", "nan", "N/A", ".", "-", "*")
-_SIRE_NAMES = {"sire", "father", "male", "pat", "dad", "parent1", "par1", "p1"}
-_DAM_NAMES = {"dam", "mother", "female", "mat", "mum", "mom", "parent2", "par2", "p2"}
+_SIRE_NAMES = {"sire", "father", "male", "pat", "dad", "parent1", "par1"}
+_DAM_NAMES = {"dam", "mother", "female", "mat", "mum", "mom", "parent2", "par2"}
 _ID_NAMES = {"id", "iid", "animal", "individual", "ind", "line", "progeny", "genotype", "name"}
 
 

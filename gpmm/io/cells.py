@@ -55,7 +55,7 @@ class Column:
         self.absent = _mask(pc.is_in(self.cells, pa.array(words, pa.large_string())))
         self._numerals = pc.replace_substring(self.cells, "\u2212", "-")
         self.numeric = self.matches(
-            "|".join([_POINTED, _COMMA, _grouped(",", "."), _grouped(". \u00a0\u202f'", ",")])
+            "|".join([_POINTED, _COMMA, _grouped(",", "."), _grouped(". \u202f'", ",")])
         )
         self.numeric &= ~self.absent
 
@@ -117,7 +117,7 @@ class Column:
         """The cells with a decimal point, and without the marks between thousands."""
         import pyarrow.compute as pc
 
-        group = (". " if decimal == "," else ", ") + "\u00a0\u202f'"
+        group = (". " if decimal == "," else ", ") + "\u202f'"
         joined = pc.replace_substring_regex(self._numerals, f"[{group}]", "")
         numerals = pc.if_else(self.matches(_grouped(group, decimal)), joined, self._numerals)
         return pc.replace_substring(numerals, ",", ".") if decimal == "," else numerals

@@ -59,9 +59,10 @@ class Delimited:
     """
 
     def __init__(
-        self, source: Source, separator: str | None = None, columns: int = limits.MATRIX_COLUMNS
+        self, source: Source, separator: str | None = None, columns: int | None = None
     ) -> None:
-        self.source, self.error, self._columns = source, source.error, columns
+        self.source, self.error = source, source.error
+        self._columns = columns or limits.MATRIX_COLUMNS
         lines = source.head()
         if declared := _SEPARATOR_LINE.fullmatch(lines[0][1]):
             separator, lines = separator or declared[1], lines[1:]

@@ -9,6 +9,7 @@ import numpy as np
 from gpmm.errors import listing, warn
 from gpmm.genetics.labels import as_labels
 from gpmm.io import names
+from gpmm.io.cells import MISSING_WORDS
 from gpmm.io.delimited import Delimited, bare_name, is_number
 from gpmm.io.markers import Options, Parsed, as_positions, numbered_markers
 from gpmm.io.matrices import Dosages, NumberParser, batches
@@ -63,6 +64,12 @@ def read_dosage_table(table: Delimited, options: Options) -> Parsed:
             "the first column holds dosages, not labels. Individuals are matched by id, so the "
             "table needs them."
         )
+    if bare_name(labels[-1]) in names.TOTALS:
+        raise table.error(
+            f"the last row, {labels[-1]!r}, looks like a summary. Leave it out with "
+            f"skip_rows=[{number}].",
+            number,
+        )
     notes = [] if layout.named else ["The markers have no names, and were numbered."]
     if _individuals_in_rows(table, layout, labels, options):
         return Parsed(values, labels, layout.columns, notes=notes)
@@ -105,6 +112,12 @@ def _layout(table: Delimited, options: Options) -> _Layout:
     values = header[1:]
     if len(set(values)) < len(values) and all(_is_dosage(cell, options) for cell in set(values)):
         width = len(table.head[place][1]) - 1
+        if place:
+            raise table.error(
+                f"there is no header with a name for each of the {width:,} values in a row. If the "
+                f"table has none, pass skip_rows={number - 1}.",
+                number,
+            )
         return _Layout([""], 0, numbered_markers(width), number, named=False)
     longer = [len(cells) > len(header) and bool(cells[len(header)]) for cells in body]
     if 2 * sum(longer) > len(longer) and header[0] and bare_name(header[0]) not in _LABELS:
@@ -120,14 +133,19 @@ def _layout(table: Delimited, options: Options) -> _Layout:
         )
     if "" in columns:
         raise table.error(f"column {count + columns.index('') + 1:,} has no name.", number)
+    late = [name for name in columns[-20:] if bare_name(name) in _LABELS]
+    if late and kinds[0] not in _LABELS and header[0]:
+        raise table.error(f"the labels, in column {late[0]!r}, must come first.", number)
     label = next((k for k in range(count) if kinds[k] in _LABELS), 0)
     return _Layout(header[:count], label, columns, number + 1)
 
 
 def _is_data(place: int, kinds: list[str], body: list[list[str]]) -> bool:
     """Whether a column named like a detail is an individual or a marker, such as a line A1."""
-    numeric = any(is_number(cells[place]) for cells in body if place < len(cells))
-    return numeric and str(names.MARKER_DETAILS.get(kinds[place])).endswith("alleles")
+    cells = {row[place] for row in body if place < len(row)} - set(MISSING_WORDS)
+    return all(map(is_number, cells)) and str(names.MARKER_DETAILS.get(kinds[place])).endswith(
+        "alleles"
+    )
 
 
 def _is_dosage(cell: str, options: Options) -> bool:

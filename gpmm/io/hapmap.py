@@ -55,6 +55,7 @@ def read_hapmap(table: Delimited, options: Options) -> Parsed:
                     f"missing one, pass missing=[{call!r}].",
                     number,
                 )
+            calls[:, calls.max(axis=0) == _UNKNOWN] = _UNKNOWN  # the A of NA is no allele
             known = [_ALLELES.index(a) for a in listed.upper().split("/") if a in set(_ALLELES)]
             copies = np.bincount(calls.ravel(), minlength=_INVALID)[:_UNKNOWN]
             if _GAP not in known and not copies[_GAP - 1] and copies[_GAP]:

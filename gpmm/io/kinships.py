@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from gpmm.io.text import Line, TextFile
 
 FORMATS = ("square", "tassel", "triplets", "gcta")
 _ENTRY_BYTES = 24  # the matrix, and two more while it is checked
+_FORMS = "A kinship is a square table, or triplets of id, id and value."
 _UNLABELLED = "the matrix is unlabelled. Individuals are matched by id, so it needs their ids."
 
 
@@ -99,32 +101,18 @@ def _read_text(table: Delimited, format: str | None, decimal: str | None) -> pd.
     if format == "triplets" or (format is None and _are_triplets(rows)):
         first = number if len(header) > 2 and is_number(header[2]) else number + 1
         return _read_triplets(table, parser(["value"]), first)
-    below = rows[1][1] if len(rows) > 1 else []
-    firsts = {cells[0] for _, cells in rows[1:] if cells}
-    if not below and len(header) != 2:
-        raise table.error("a kinship has a row for each individual.", number)
-    fractions = any(is_number(cell) and not cell.isdecimal() for cell in header)
-    if (
-        all(map(is_number, header[1:]))
-        and not firsts & set(header[1:])
-        or fractions
-        and all(map(is_number, header))
-    ):
-        # No header: the first row is already one of values, with or without its label.
-        count = sum(1 for _ in table.lines(number))
-        if count == len(header) - 1:
-            return _read_square(table, parser([]), number, count, None, True)
-        if count == len(header) and is_number(header[0]):
-            raise table.error(_UNLABELLED)
-    labelled = bool(firsts & set(header)) or not all(map(is_number, firsts))
-    cornered = labelled and (header[0] not in firsts or header.count(header[0]) > 1)
-    cornered = cornered and len(below) <= len(header)
-    columns = header[cornered or not header[0] :]
-    if cornered and is_number(header[0]) and header[0] != str(len(columns)):
+    # The number of lines tells which labels a square table has.
+    width, below = len(header), rows[1][1] if len(rows) > 1 else [""]
+    limits.Budget(table.source.path).check(_ENTRY_BYTES * width**2)
+    height = sum(1 for _ in islice(table.lines(number), width + 2))
+    if height == width - 1 and all(map(is_number, header[1:])):  # on its rows only
+        return _read_square(table, parser([]), number, height, None, True)
+    if height == width + 1 and header[0]:  # a header with no corner, as R writes it
+        labelled = len(below) > width or not is_number(below[0]) or 2 == len(below) < width
+        return _read_square(table, parser(header), number + 1, width, header, labelled)
+    if is_number(header[0]) and header[0] != str(width - 1):
         raise table.error(_UNLABELLED)
-    return _read_square(
-        table, parser(columns), number + 1, len(columns), columns, labelled or not header[0]
-    )
+    return _read_square(table, parser(header[1:]), number + 1, width - 1, header[1:], True)
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -139,6 +127,8 @@ def _follows_count(rows: list[Row], line: int, count: int) -> bool:
 def _are_triplets(rows: list[Row]) -> bool:
     """Three columns are triplets, unless they are a square table of two or three individuals."""
     if any(len(cells) > 3 for _, cells in rows) or len(rows[-1][1]) != 3:
+        return False
+    if not rows[0][1][0] or rows[0][1][1:] == [cells[0] for _, cells in rows[1:]]:
         return False
     body = [cells for _, cells in rows if len(cells) == 3]
     return (
@@ -164,7 +154,7 @@ def _read_square(
             row = done + len(rows)
             if row == count:
                 raise table.error(
-                    f"a kinship is square, and this is past its {count:,} rows.", number
+                    f"there are more rows than the {count:,} columns. {_FORMS}", number
                 )
             if text is not None and text.count(table.separator) == row:
                 text += (table.separator + "NA") * (count - row - 1)
@@ -172,7 +162,7 @@ def _read_square(
         matrix[done : done + len(rows)] = parser.parse(rows, count, np.float64)
         done += len(rows)
     if done < count or not count:
-        raise table.error(f"a kinship is square, and this has {done:,} rows of {count:,} values.")
+        raise table.error(f"there are {done:,} rows of {count:,} values. {_FORMS}")
     if columns in (None, ids) or not labelled:
         gaps = np.isnan(matrix)
         if any(np.array_equal(half, ~np.tri(count, dtype=bool)) for half in (gaps, gaps.T)):

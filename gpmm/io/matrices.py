@@ -1,17 +1,18 @@
-"""Rows of numbers, parsed in batches and gathered into one array that grows in place."""
+"""Rows of numbers, parsed in batches and gathered into one array that is seldom copied."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from gpmm.genetics.codes import MISSING, as_floats, compact
+from gpmm.genetics.codes import as_floats, compact
 from gpmm.io import limits
 from gpmm.io.cells import Missing
 from gpmm.io.text import Line, Source
 
 _BATCH_CHARACTERS = 1 << 21
 _BATCH_LINES = 20_000
+_COMPILED_CHARACTERS = 20_000_000  # in a file; below this, loading numba is not repaid
 
 
 def batches(lines: Iterable[Line]) -> Iterator[list[Line]]:
@@ -43,10 +44,12 @@ class Dosages:
         stop, kind = self._count + len(block), np.result_type(block, self._array)
         self._label_bytes += sum(map(len, labels)) + 2 * limits.LABEL_BYTES * len(block)
         self._budget.check(stop * width * kind.itemsize + self._label_bytes, self._source.share)
-        if kind != self._array.dtype:
-            self._array = as_floats(self._array[: self._count])
-        if stop > len(self._array):  # reallocating moves pages, and needs no second copy
-            self._array.resize((stop + stop // 16, width), refcheck=False)
+        if stop > len(self._array) or kind != self._array.dtype:
+            # Pages that are never written take no memory, so ample room now saves a copy later.
+            ample = 1.5 * stop / max(self._source.share, 1e-9)
+            height = max(stop, int(min(ample, self._budget.room / (width * kind.itemsize + 1))))
+            earlier, self._array = self._array[: self._count], np.empty((height, width), kind)
+            self._array[: self._count] = earlier if earlier.dtype == kind else as_floats(earlier)
         self._array[self._count : stop] = block if block.dtype == kind else as_floats(block)
         self._count = stop
 
@@ -74,11 +77,7 @@ class NumberParser:
         self._source, self._separator, self._column_name = source, separator, column_name
         self._commas = separator != "," and decimal != "."
         self._words = list(missing.words)
-        self._digits = np.full(256, -1, np.int8)
-        self._digits[ord("0") : ord("9") + 1] = range(10)
-        self._digits[[ord(word) for word in self._words if len(word) == 1 and word < "\x7f"]] = (
-            MISSING
-        )
+        self._characters = 0
 
     def evened(self, line: int, text: str | None, width: int) -> str:
         """A row's text if it has ``width`` cells, less any empty cells beyond them."""
@@ -91,27 +90,26 @@ class NumberParser:
         return text
 
     def parse(self, rows: list[Line], width: int, dtype: type = np.float32) -> np.ndarray:
-        """A (rows, width) matrix with NaN, or int8 with -127 if dosages are single digits."""
-        text = self._separator.join([*(self.evened(*row, width) for row in rows), ""])
-        if dtype is np.float32 and (digits := self._single_digits(text, len(rows) * width)).size:
-            return digits.reshape(-1, width)
-        text = text.replace(self._separator, "\n")
+        """A (rows, width) matrix with NaN, from rows that have been `evened`."""
+        text = self._separator.join([*(text for _, text in rows), ""])
         text = text.replace(",", ".") if self._commas else text
+        self._characters += len(text)
+        large = self._characters > _COMPILED_CHARACTERS * self._source.share
+        if large and dtype is np.float32:
+            from gpmm.io.decimals import parse_decimals
+
+            result = np.empty((len(rows), width), np.float32)
+            data = np.frombuffer(text.encode(), np.uint8)
+            separator = ord(self._separator)
+            complete = np.count_nonzero(data == separator) == result.size
+            if complete and parse_decimals(data, separator, result.ravel()):
+                return result
+        text = text.replace(self._separator, "\n")
         values = self._by_arrow(text, len(rows) * width)
         if values is None:
             values = self._one_by_one(text, rows, width)
         with np.errstate(over="ignore"):
             return values.astype(dtype).reshape(-1, width)
-
-    def _single_digits(self, text: str, count: int) -> np.ndarray:
-        if count * 2 < len(text) <= count * 3:
-            text = text.replace("NA", ".")
-        if len(text) == 2 * count and text.isascii():
-            # There are as many separators as cells, so if none is at an even place, all are odd.
-            digits = self._digits.take(np.frombuffer(text.encode(), np.uint8)[::2])
-            if not (digits == -1).any() and self._digits[ord(self._separator)] == -1:
-                return digits
-        return np.empty(0)
 
     def _by_arrow(self, text: str, count: int) -> np.ndarray | None:
         """Parses one cell to a line, as a table of one column: far quicker than a wide one."""

@@ -6,6 +6,7 @@ INDIVIDUAL |= {"accession", "variety", "cultivar", "hybrid", "clone", "entry", "
 MARKER = {"marker", "markers", "markerid", "markername", "snp", "snps", "snpid", "snpname", "rs"}
 MARKER |= {"rsid", "locus", "variant", "variantid", "probesetid"}
 EITHER = {"id", "name"}
+TOTALS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
 
 # Columns that stand between the labels and the dosages, and the field of Genotypes that each fills.
 MARKER_DETAILS: dict[str, str | None] = {

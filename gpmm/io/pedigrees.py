@@ -1,5 +1,6 @@
 """Pedigree files."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from gpmm.errors import OptionError, suggestion
@@ -54,8 +55,10 @@ def read_pedigree(
 def _first_row(table: Delimited, columns: Sequence[str | int] | None) -> tuple[Row, bool]:
     """The header or first record, below any title, and whether it is a header."""
     wanted = {column for column in columns or () if isinstance(column, str)}
+    uses = Counter(cell for _, cells in table.head for cell in cells)
     for row in table.head[: 1 if table.source.header_given else 20]:
-        if (wanted and wanted <= set(row[1])) or pedigree_columns(row[1]):
+        places = pedigree_columns(row[1])  # names that recur are parents, called Sire and Dam
+        if (wanted and wanted <= set(row[1])) or (places and uses[row[1][places[1]]] == 1):
             return row, True
     rows = [row for row in table.head if len(row[1]) >= 3 and not row[1][0].startswith("#")]
     if not rows:
@@ -87,10 +90,9 @@ def _trios(table: Delimited, first: int, places: list[int], width: int) -> list[
                 "NA for an unknown parent, and quote ids that hold the separator.",
                 number,
             )
-        trios.append(trio := [cells[place].strip() for place in places])
-        size += 3 * limits.LABEL_BYTES + (length := sum(map(len, trio)))
-        if len(trios) % 100_000 == 0 or length > 1000:
-            budget.check(size, table.source.share)
+        trios.append([cells[place].strip() for place in places])
+        size += 5 * limits.LABEL_BYTES + sum(map(len, cells)) + len(cells)
+        budget.check(size, table.source.share)
     if not trios:
         raise table.error("it has a header and no rows.")
     return trios

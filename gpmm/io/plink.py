@@ -60,8 +60,7 @@ def fixed_rows(source: TextFile, width: int) -> Iterator[tuple[int, list[str]]]:
                 found = "more" if len(cells) > width else len(cells)
                 raise source.error(f"there should be {width} cells, and there are {found}.", number)
             count, size = count + 1, size + len(line) + 2 * limits.LABEL_BYTES
-            if count % 100_000 == 0 or len(line) > 1000:
-                budget.check(size, source.share)
+            budget.check(size, source.share)
             yield number, cells
     if not count:
         raise source.error("it is empty.")

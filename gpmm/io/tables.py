@@ -13,7 +13,7 @@ import pandas as pd
 from gpmm.errors import OptionError, listing, suggestion, warn
 from gpmm.genetics.labels import as_label
 from gpmm.io import limits, names
-from gpmm.io.cells import Column, Missing, decimal_marks
+from gpmm.io.cells import MISSING_WORDS, Column, Missing, decimal_marks
 from gpmm.io.delimited import SPACES, Delimited, Row, bare_name, is_number, open_source
 from gpmm.io.files import FilePath, chosen, container, existing, reading
 from gpmm.io.parquet import read_parquet
@@ -21,7 +21,6 @@ from gpmm.io.parquet import read_parquet
 _BATCH_CELLS = 200_000
 _CELL_BYTES = 40  # besides its text, while a cell is converted
 _TASSEL_TAG = re.compile(r"<(trait|phenotype|covariate|factor|data|numeric|use|header\b.*)>", re.I)
-_TOTALS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
 
 
 @dataclass(frozen=True)
@@ -176,6 +175,8 @@ def _even_rows(table: Delimited, header: _Header) -> Iterator[Row]:
     width, short, count = len(header.names), 0, 0
     needed = max((place + 1 for place, name in enumerate(header.names) if name), default=0)
     for number, cells in table.rows(header.first_line):
+        if cells[0] in MISSING_WORDS and width > 1 and all(c in MISSING_WORDS for c in cells):
+            continue
         if len(cells) != width:
             shifted = table.separator == SPACES and len(cells) < needed
             if shifted or any(cell.strip() for cell in cells[width:]):
@@ -200,11 +201,11 @@ def _without_totals(table: Delimited, rows: Iterator[Row]) -> Iterator[Row]:
     last, repeated = next(rows, None), set()
     for row in rows:
         assert last is not None
-        if last[1] and last[1][0].strip().lower() in _TOTALS:
+        if last[1] and last[1][0].strip().lower() in names.TOTALS:
             repeated.add(bare_name(last[1][0]))
         yield last
         last = row
-    if last and last[1] and bare_name(last[1][0]) in _TOTALS - repeated:
+    if last and last[1] and bare_name(last[1][0]) in names.TOTALS - repeated:
         warn(f"{table.source.path}: line {last[0]:,}, {last[1][0]!r}, was left out as a summary.")
     elif last:
         yield last

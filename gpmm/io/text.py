@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -22,6 +23,7 @@ _MARKS = {
 }
 _EMPTY = re.compile(r'[\s,;"\x1a]*+$|```\w*$')  # bare separators, or a Markdown fence
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_OTHER_SCRIPT = re.compile(r"[^\x00-\x7f]{4}|\ufffd")  # Western words have no such run of accents
 
 
 class Source:
@@ -135,11 +137,10 @@ class TextFile(Source):
 
     def _decoded(self, line: str, number: int) -> str:
         if not self._encoding and _UNDECODED.search(line):
-            try:
-                line = line.encode("utf-8", "surrogateescape").decode("cp1252")
-            except UnicodeError as error:
-                message = "it is neither UTF-8 nor Windows-1252. Pass encoding=."
-                raise self.error(message, number) from error
+            line = _UNDECODED.sub(_as_windows, line)
+            if _OTHER_SCRIPT.search(line):
+                message = "it is neither UTF-8 nor Windows-1252. Pass encoding=, such as 'cp1251'."
+                raise self.error(message, number)
             if not self._warned:
                 self._warned = True
                 words = re.findall(r"\w{0,20}[^\x00-\x7f]\w{0,20}", line[:10_000]) or [line[:40]]
@@ -147,7 +148,16 @@ class TextFile(Source):
                     f"{self.path} is not UTF-8, and was read as Windows-1252: line {number:,} has "
                     f"{words[0]!r}. If that is misspelled, pass encoding=, such as 'cp1250'."
                 )
-        return line.lstrip("\ufeff")
+        return normalised(line.lstrip("\ufeff"))
+
+
+def normalised(text: str) -> str:
+    """One spelling for text that looks the same: composed accents, and ordinary spaces."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+
+
+def _as_windows(escaped: re.Match[str]) -> str:
+    return escaped[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def _marked_encoding(start: bytes) -> str | None:

@@ -33,7 +33,12 @@ def read_vcf(source: Source, options: Options) -> Parsed:
         raise source.error("it lists sites, and no individuals.", number)
     calls, field = _Calls(source, ids), options.field
     parser = NumberParser(source, "\t", ".", options.missing, lambda k: f"the DS of {ids[k]!r}")
-    sites, dosages, notes, failed = Sites(source), Dosages(source, len(ids)), [], 0
+    sites, dosages, notes, failed = (
+        Sites(source),
+        Dosages(source, len(ids), options.missing.numbers),
+        [],
+        0,
+    )
     for batch in batches(lines):
         rows: list = []
         for number, line in batch:

@@ -10,7 +10,7 @@ from gpmm.errors import OptionError, listing, suggestion, warn
 from gpmm.genetics.labels import as_label
 from gpmm.io import limits
 from gpmm.io.files import through_library
-from gpmm.io.text import Source
+from gpmm.io.text import Source, normalised
 
 _CELL_BYTES = 80  # in the reader's grid, and again as a Python object
 _FILLED_CELL = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{1,9})(\d{1,12})["'][^<>]{0,200}+(?<!/)>""")
@@ -18,7 +18,7 @@ _ROW = re.compile(rb"""\sr\s*=\s*["'](\d{1,12})["']""")
 
 
 class Sheet(Source):
-    """The sheet with a name or a position from 0; by default the first that holds anything."""
+    """The sheet with a name or a position from 0; by default the first that holds a table."""
 
     separator = "\t"
 
@@ -34,7 +34,8 @@ class Sheet(Source):
                 book = CalamineWorkbook.from_filelike(file)
             names = book.sheet_names
             if sheet is None:
-                filled = [name for name in names if book.get_sheet_by_name(name).height]
+                sheets = map(book.get_sheet_by_name, names)
+                filled = [one.name for one in sheets if min(one.height, one.width) > 1]
                 sheet = (filled or names)[0]
                 if len(filled) > 1:
                     warn(
@@ -55,7 +56,7 @@ class Sheet(Source):
 
 def tab_separated(values: Iterable[object]) -> str:
     """Cells as a line; text is quoted where it must be."""
-    cells = map(as_label, values)
+    cells = map(normalised, map(as_label, values))
     return "\t".join(
         '"' + cell.replace('"', '""') + '"' if '"' in cell or not cell.isprintable() else cell
         for cell in cells

@@ -1,0 +1,188 @@
+"""Time and memory of reading genotypes, scoring new lines, and refusing oversized files.
+
+python -m benchmarks.reading [csv] [fractions] [vcf] [score] [strips] [pedigree] [limits]
+"""
+
+import gzip
+import sys
+import tempfile
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import gpmm
+from benchmarks.harness import isolated, peak_gigabytes, show, timed
+
+Row = dict[str, Any]
+MEMORY_CAP = 2_000_000_000
+
+
+def write_csv(path: Path, lines: int, markers: int, cells: list[str]) -> None:
+    rng, words = np.random.default_rng(0), np.array(cells, object)
+    pool = [",".join(rng.choice(words, markers)) for _ in range(50)]
+    with path.open("w") as file:
+        file.write(",".join(["line", *(f"M{k}" for k in range(markers))]) + "\n")
+        file.writelines(f"L{k},{pool[k % 50]}\n" for k in range(lines))
+
+
+def write_bed(path: Path, lines: int, markers: int) -> None:
+    """Random calls, a quarter of them missing."""
+    rng = np.random.default_rng(0)
+    with path.open("wb") as file:
+        file.write(b"\x6c\x1b\x01")
+        file.writelines(rng.bytes(lines // 4) for _ in range(markers))
+    path.with_suffix(".fam").write_text("".join(f"0 L{k} 0 0 0 0\n" for k in range(lines)))
+    path.with_suffix(".bim").write_text("".join(f"1 M{k} 0 {k} A G\n" for k in range(markers)))
+
+
+def load(case: str, path: Path) -> Row:
+    read = gpmm.read_genotypes
+    before = peak_gigabytes()
+    genotypes, seconds = timed(read, path)
+    size = "{:,} x {:,}".format(*genotypes.shape)
+    return {"case": case, "size": size, "seconds": seconds, "added_gb": peak_gigabytes() - before}
+
+
+def csv(folder: Path) -> list[Row]:
+    rows, path = [], folder / "genotypes.csv"
+    forms = {"0/1/2": list("012"), "with NA": [*"012" * 10, "NA"], "-1/0/1": ["-1", "0", "1"]}
+    for name, cells in forms.items():
+        for lines in (500, 5000):
+            write_csv(path, lines, 50_000, cells)
+            rows.append(isolated(load, f"csv, {name}", path))
+    return rows
+
+
+def fractions(folder: Path) -> list[Row]:
+    rows, path = [], folder / "genotypes.csv"
+    for lines in (500, 5000):
+        write_csv(path, lines, 50_000, [f"{k / 100:.2f}" for k in range(201)])
+        rows.append(isolated(load, "csv, fractions", path))
+    return rows
+
+
+def vcf(folder: Path) -> list[Row]:
+    rng, path = np.random.default_rng(0), folder / "genotypes.vcf"
+    pool = ["\t".join(rng.choice(["0/0", "0/1", "1/1", "./."], 2000)) for _ in range(50)]
+    with path.open("w") as file:
+        file.write("#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT")
+        file.write("".join(f"\tL{k}" for k in range(2000)) + "\n")
+        file.writelines(f"1\t{k}\tM{k}\tA\tG\t.\t.\t.\tGT\t{pool[k % 50]}\n" for k in range(50_000))
+    return [isolated(load, "vcf", path)]
+
+
+def _score(path: Path) -> Row:
+    from gpmm.genetics.alignment import align_markers
+    from gpmm.genetics.alignment import score as score_lines
+
+    rng = np.random.default_rng(0)
+    markers, alleles = (
+        [f"M{k}" for k in rng.permutation(4000)],
+        rng.permuted([["A", "G"]] * 4000, axis=1),
+    )
+
+    def run() -> np.ndarray:
+        genotypes = gpmm.read_genotypes(path, on_disk=True)
+        alignment = align_markers(genotypes, markers, *alleles.T)
+        return score_lines(genotypes, alignment, np.ones(4000), rng.normal(size=(4000, 10)))
+
+    return {"case": "score, 10 environments", "size": "100,000 x 4,000", "seconds": timed(run)[1]}
+
+
+def score(folder: Path) -> list[Row]:
+    write_bed(path := folder / "new.bed", 100_000, 4000)
+    return [isolated(_score, path)]
+
+
+def _strips(path: Path, shuffled: bool) -> Row:
+    genotypes = gpmm.read_genotypes(path, on_disk=True)
+    order = np.random.default_rng(0).permutation(genotypes.shape[0])
+    parts = [order[rows] if shuffled else rows for rows in genotypes.strips()]
+    seconds = timed(lambda: [len(genotypes.read(rows)) for rows in parts])[1]
+    case = f"{'shuffled' if shuffled else 'ordered'} strips of {path.suffix}"
+    return {"case": case, "size": "100,000 x 9,000", "seconds": seconds}
+
+
+def strips(folder: Path) -> list[Row]:
+    write_bed(path := folder / "large.bed", 100_000, 9000)
+    return [isolated(_strips, path, shuffled) for shuffled in (False, True)]
+
+
+def _pedigree(path: Path) -> Row:
+    read = gpmm.read_pedigree
+    seconds = timed(lambda: read(path).inverse())[1]
+    return {"case": "pedigree to its inverse", "size": "200,000", "seconds": seconds}
+
+
+def pedigree(folder: Path) -> list[Row]:
+    from gpmm.genetics.simulation import simulate_pedigree
+
+    frame = simulate_pedigree(animals=200_000, generations=20).pedigree.to_frame()
+    frame.sample(frac=1, random_state=0).to_csv(path := folder / "pedigree.csv", index=False)
+    return [isolated(_pedigree, path)]
+
+
+def _refusal(case: str, reader: str, path: Path) -> Row:
+    import resource
+
+    read = getattr(gpmm, reader)
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+
+    def outcome() -> str:
+        try:
+            read(path)
+        except gpmm.GpmmError as error:
+            return f"{type(error).__name__}{str(error).removeprefix(str(path))[:60]}"
+        return "READ"
+
+    message, seconds = timed(outcome)
+    return {"case": f"{case}, {reader}", "seconds": seconds, "outcome": message}
+
+
+def limits(folder: Path) -> list[Row]:
+    """Files that unpack past a 2 GB cap on the address space."""
+    import h5py
+    import xlsxwriter
+
+    def packed(name: str, start: bytes, piece: bytes) -> Path:
+        member = gzip.compress(piece)  # a gzip file may be many members, one after another
+        (folder / name).write_bytes(gzip.compress(start) + member * (4 * 10**9 // len(piece)))
+        return folder / name
+
+    calls = b",0,1" * 500
+    header = b"line" + b"".join(b",M%d" % k for k in range(1000)) + b"\n"
+    varied = b"".join(b"L%d%s\n" % (k, calls) for k in range(5000))
+    texts = {
+        "repeated rows": packed("rows.csv.gz", b"line,a,b\n", b"A,1,2\n" * 10**6),
+        "one line": packed("line.csv.gz", b"line,a,b\n", b"0" * 10**7),
+        "empty lines": packed("empty.csv.gz", b"line,a,b\n", b"\n" * 10**7),
+        "4 GB of rows": packed("varied.csv.gz", header, varied),
+    }
+    readers = ["read_table", "read_genotypes", "read_kinship", "read_pedigree"]
+    cases = [(case, reader, path) for case, path in texts.items() for reader in readers]
+    with xlsxwriter.Workbook(folder / "far.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write("A1", "line")
+        sheet.write("XFD1048576", 1)
+    with zipfile.ZipFile(folder / "huge.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/workbook.xml", b" " * 300_000_000)
+    with h5py.File(folder / "hollow.h5", "w") as file:
+        file.create_dataset("dosages", (10**6, 10**6), "i1", chunks=(16, 4096))
+    cases += [(name, "read_table", folder / name) for name in ("far.xlsx", "huge.xlsx")]
+    cases.append(("hollow.h5", "read_genotypes", folder / "hollow.h5"))
+    return [isolated(_refusal, *case) for case in cases]
+
+
+CASES: dict[str, Callable[[Path], list[Row]]] = {
+    case.__name__: case for case in (csv, fractions, vcf, score, strips, pedigree, limits)
+}
+
+if __name__ == "__main__":
+    if set(sys.argv[1:]) - set(CASES):
+        sys.exit(__doc__)
+    for name in sys.argv[1:] or CASES:
+        with tempfile.TemporaryDirectory() as scratch:
+            show(CASES[name](Path(scratch)))

@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+
+from gpmm import DataError, Genotypes, GpmmWarning
+from gpmm.genetics.alignment import align_markers, aligned_blocks, score
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+RNG = np.random.default_rng(0)
+CALLS = RNG.choice([0, 1, 2, np.nan], (30, 20))
+MEANS, EFFECTS = RNG.uniform(0, 2, 20), RNG.normal(size=(20, 3))
+CENTRED = np.nan_to_num(CALLS - MEANS)
+MARKERS = np.array([f"M{k}" for k in range(20)])
+MODEL = MARKERS, ["A"] * 20, ["G"] * 20
+
+
+def new(calls, markers=MARKERS, counted=None, other=None, **options):
+    alleles = {"counted_alleles": counted, "other_alleles": other}
+    return Genotypes(calls, range(len(calls)), markers, **alleles, **options)
+
+
+def test_order_extra_markers_and_the_counted_allele_do_not_matter():
+    order, turned = RNG.permutation(21), np.arange(21) % 3 == 0
+    calls = np.c_[CALLS, np.ones(30)]
+    calls = np.where(turned, 2 - calls, calls)[:, order]
+    counted, other = np.where(turned, "g", "a")[order], np.where(turned, "A", "G")[order]
+    genotypes = new(calls, np.append(MARKERS, "extra")[order], counted, other)
+    alignment = align_markers(genotypes, *MODEL, coding=(0, 2))
+    assert alignment.flipped.tolist() == turned[:20].tolist()
+    done = []
+    found = score(genotypes, alignment, MEANS, EFFECTS, advance=done.append)
+    np.testing.assert_allclose(found, CENTRED @ EFFECTS)
+    assert sum(done) == 30
+    blocks = [block for _, block in aligned_blocks(genotypes, alignment, MEANS)]
+    np.testing.assert_allclose(np.concatenate(blocks), CENTRED)
+
+
+def test_absent_and_mismatched_markers_add_nothing_and_are_counted():
+    genotypes = new(CALLS[:, 2:], MARKERS[2:], ["T"] + ["A"] * 17, ["C"] + ["G"] * 17)
+    with pytest.warns(GpmmWarning, match="2 are absent.*1 have other alleles"):
+        alignment = align_markers(genotypes, *MODEL)
+    found = score(genotypes, alignment, MEANS, EFFECTS)
+    np.testing.assert_allclose(found, CENTRED[:, 3:] @ EFFECTS[3:])
+
+
+def test_too_many_absent_is_an_error_with_an_override():
+    genotypes = new(CALLS[:, 10:], MARKERS[10:])
+    with pytest.raises(DataError, match="50.0%.*max_absent"):
+        align_markers(genotypes, MARKERS)
+    with pytest.warns(GpmmWarning):
+        assert align_markers(genotypes, MARKERS, max_absent=0.5).absent.sum() == 10
+    with pytest.raises(DataError, match="none of the model's markers"):
+        align_markers(genotypes, ["x"], max_absent=1)
+    with pytest.raises(DataError, match="duplicate"):
+        align_markers(genotypes, ["M11", "M11"])
+
+
+@pytest.mark.parametrize(
+    ("model", "given", "turned"),
+    [
+        ("AG", "0G", False),
+        ("AG", ".A", True),
+        ("AG", "G.", True),
+        ("A.", "GA", True),
+        ("A.", "G.", True),
+        ("A.", ".G", False),
+    ],
+)
+def test_a_file_may_name_only_one_allele(model, given, turned):
+    alignment = align_markers(new(np.zeros((1, 1)), ["M"], *given), ["M"], *model)
+    assert (alignment.flipped[0], alignment.absent[0]) == (turned, False)
+
+
+def test_another_coding_is_converted_with_a_warning():
+    genotypes = new(CALLS - 1)
+    with pytest.warns(GpmmWarning, match="recoded"):
+        alignment = align_markers(genotypes, MARKERS, coding=[0, 2])
+    np.testing.assert_allclose(score(genotypes, alignment, MEANS, EFFECTS), CENTRED @ EFFECTS)
+    assert not align_markers(new(CALLS), MARKERS, coding=[0, 2]).notes
+    with pytest.raises(DataError, match="ploidy"):
+        align_markers(new(CALLS, ploidy=4), MARKERS, coding=(0, 2))
+
+
+def test_a_line_that_shows_only_some_dosages_is_not_rescaled():
+    genotypes = new(np.minimum(CALLS[:1], 1))
+    with pytest.warns(GpmmWarning, match="used as they are"):
+        assert (align_markers(genotypes, MARKERS, coding=(0, 2)).slopes == 1).all()
+
+
+def test_unnamed_alleles_are_warned_of():
+    with pytest.warns(GpmmWarning, match="same allele"):
+        align_markers(new(CALLS), *MODEL)

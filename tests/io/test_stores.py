@@ -1,0 +1,91 @@
+import pickle
+
+import h5py
+import numpy as np
+import pytest
+from bed_reader import to_bed
+
+from gpmm import FileFormatError, Genotypes, read_genotypes
+from gpmm.io import bed_store, hdf5, write_hdf5
+
+CALLS = np.random.default_rng(0).choice(np.array([0, 1, 2, -127], np.int8), (203, 57))
+GENOTYPES = Genotypes(CALLS, range(203), range(57), notes=["Ünusual."])
+
+
+@pytest.fixture(params=["SNP", "individual", "hdf5", "turned"])
+def path(request, tmp_path, monkeypatch):
+    monkeypatch.setattr(bed_store, "PANEL_BYTES", 500)
+    monkeypatch.setattr(bed_store, "_BLOCK_BYTES", 100)
+    monkeypatch.setattr(hdf5, "STRIP_CELLS", 2000)
+    if request.param == "hdf5":
+        write_hdf5(GENOTYPES, tmp_path / "calls.h5")
+    elif request.param == "turned":
+        with h5py.File(tmp_path / "calls.h5", "w") as file:
+            file["x"], file["ids"] = CALLS.T, np.arange(203)
+    else:
+        to_bed(tmp_path / "calls.bed", CALLS, major=request.param)
+    return next(tmp_path.glob("calls.[bh][e5]*"))
+
+
+def test_any_rows_and_columns_equal_those_in_memory(path):
+    np.testing.assert_array_equal(read_genotypes(path).read(), CALLS)
+    genotypes = pickle.loads(pickle.dumps(read_genotypes(path, on_disk=True)))
+    assert genotypes.on_disk
+    rng = np.random.default_rng(1)
+
+    def selections(count):
+        start, some = rng.integers(count), rng.integers(count, size=rng.integers(1, count))
+        near = rng.permutation(np.arange(start, min(start + 20, count)))
+        ordered = [slice(None), slice(start, start + 9), slice(0, 0), np.sort(some), near]
+        return [*ordered, rng.random(count) < 0.5, slice(None, None, -3), some, some[:2] - count]
+
+    for _ in range(2):  # the second round finds the transposed copy of a .bed
+        for rows in selections(203):
+            for columns in selections(57):
+                expected = CALLS[rows][:, columns]
+                np.testing.assert_array_equal(genotypes.read(rows, columns), expected)
+    np.testing.assert_allclose(genotypes.centred(), GENOTYPES.centred())
+    assert len(pickle.dumps(genotypes.dosages)) < 1000
+
+
+def test_a_filter_stays_on_disk(path):
+    kept = read_genotypes(path, on_disk=True).filter(min_call_rate=0.75)
+    assert kept.on_disk
+    np.testing.assert_array_equal(kept.read(), CALLS[:, (CALLS >= 0).mean(axis=0) >= 0.75])
+
+
+def test_a_file_that_shrinks_is_an_error(path):
+    genotypes = read_genotypes(path, on_disk=True)
+    path.write_bytes(path.read_bytes()[:100])
+    with pytest.raises(FileFormatError, match="calls"):
+        genotypes.read()
+
+
+def test_hdf5_keeps_fractions_labels_and_notes(tmp_path):
+    given = Genotypes(np.array([[0.25, np.nan]]), ["Müller"], "xy", ploidy=4, notes=["Ünusual."])
+    write_hdf5(given, tmp_path / "calls.h5")
+    found = read_genotypes(tmp_path / "calls.h5", on_disk=True)
+    assert found.to_frame().equals(given.to_frame())
+    assert (found.ploidy, found.notes) == (4, given.notes)
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+@pytest.mark.parametrize("code", [9, -999])
+def test_foreign_hdf5_is_checked_for_stray_codes(tmp_path, on_disk, code):
+    with h5py.File(path := tmp_path / "calls.h5", "w") as file:
+        file["x"], file["ids"] = [[0, 1, 2], [2, code, 0]], ["a", "b"]
+    with pytest.raises(FileFormatError, match="missing="):
+        read_genotypes(path, on_disk=on_disk)
+    assert read_genotypes(path, on_disk=on_disk, missing=code).missing_counts.tolist() == [0, 1, 0]
+
+
+def test_hdf5_from_a_newer_release_or_with_links_is_refused(tmp_path):
+    write_hdf5(GENOTYPES, path := tmp_path / "calls.h5")
+    with h5py.File(tmp_path / "link.h5", "w") as file:
+        file["dosages"], file["ids"] = h5py.ExternalLink(path, "dosages"), np.arange(203)
+    with pytest.raises(FileFormatError, match="there is none"):
+        read_genotypes(tmp_path / "link.h5")
+    with h5py.File(path, "a") as file:
+        file.attrs["gpmm_version"] = 2
+    with pytest.raises(FileFormatError, match="newer"):
+        read_genotypes(path)
