@@ -1,13 +1,19 @@
 """Which form evaluates the likelihood."""
 
+import math
+
 from gpmm.design import Design
 from gpmm.errors import ModelError, listing
 from gpmm.solvers.base import Context, Cost
 from gpmm.solvers.reml.form import Form
 from gpmm.solvers.reml.markers import MarkerForm
 from gpmm.solvers.reml.records import RecordForm
+from gpmm.solvers.reml.sparse import SparseForm
+from gpmm.solvers.reml.spectral import SpectralForm
 
-FORMS: dict[str, type[Form]] = {form.name: form for form in (RecordForm, MarkerForm)}
+FORMS: dict[str, type[Form]] = {
+    form.name: form for form in (RecordForm, SpectralForm, MarkerForm, SparseForm)
+}
 
 
 def choose_form(design: Design, name: str, context: Context) -> tuple[type[Form], Cost]:
@@ -19,15 +25,19 @@ def choose_form(design: Design, name: str, context: Context) -> tuple[type[Form]
         name = MarkerForm.name
     if name != "auto" and (cost := FORMS[name].cost(design, context)):
         return FORMS[name], cost
-    costs = {form: cost for form in FORMS.values() if (cost := form.cost(design, context))}
+    costs: dict[type[Form], Cost] = {}
+    for form in FORMS.values():
+        fitting = [cost.seconds for cost in costs.values() if cost.memory <= context.memory]
+        beaten = form.least_cost(design).seconds > min(fitting, default=math.inf)
+        if (name != "auto" or not beaten) and (cost := form.cost(design, context)):
+            costs[form] = cost
     if name != "auto":
         raise ModelError(
             f"The form {name!r} does not suit this model. "
             f"Forms that do: {listing(form.name for form in costs)}."
         )
-    fitting = [form for form, cost in costs.items() if cost.memory <= context.memory]
-    if fitting:
-        best = min(fitting, key=lambda form: costs[form].seconds)
+    if able := [form for form, cost in costs.items() if cost.memory <= context.memory]:
+        best = min(able, key=lambda form: costs[form].seconds)
     else:
         best = min(costs, key=lambda form: costs[form].memory)
     return best, costs[best]

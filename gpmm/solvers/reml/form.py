@@ -78,6 +78,11 @@ class Form(ABC):
     def cost(cls, design: Design, context: Context) -> Cost | None:
         """The estimated cost of a whole fit, or None if this form does not suit the design."""
 
+    @classmethod
+    def least_cost(cls, design: Design) -> Cost:
+        """A bound below `cost`, for a form whose estimate is itself worth avoiding."""
+        return Cost(0, 0)
+
     @abstractmethod
     def evaluate(self, point: Point) -> State:
         """Raises ``numpy.linalg.LinAlgError`` where the equations cannot be factorised."""

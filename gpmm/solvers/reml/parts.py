@@ -9,6 +9,7 @@ from scipy import sparse
 from gpmm.covariance import Structure
 from gpmm.design import Design, RandomTerm, Residual
 from gpmm.linalg.cells import compress
+from gpmm.solvers.reml.memo import remembered
 from gpmm.solvers.reml.relations import Grid, Independent, Relation, Rhos, relation_of
 
 
@@ -119,6 +120,10 @@ class Part:
 
 def parts_of(design: Design) -> tuple[Part, ...]:
     """A part for each component. Terms with the same basis share one relation."""
+    return remembered(design, "parts", lambda: _parts_of(design))
+
+
+def _parts_of(design: Design) -> tuple[Part, ...]:
     entries = [_entries(term) for term in design.terms]
     keys = [id(term.basis or term) for term in design.terms]
     relations: dict[int, Relation] = {}

@@ -54,7 +54,7 @@ def value_variances(
         explained = _explainer(state, sparse.hstack(loads, format="csr"), count)
         for value in values:
             levels, relation = levels_in(value, column), state.parts[value.term].relation
-            own = _variance(state, value, column) * relation.diagonal()[levels]
+            own = side_variance(state, value, column) * relation.diagonal()[levels]
             result[:, column] += np.where(levels >= 0, own, 0)
         for start, stop in batches(count, max(longest, state.design.n_records)):
             result[start:stop, column] -= explained(crossed(start, stop, 0 if alike else column))
@@ -88,7 +88,7 @@ def total_variances(state: "ProjectedState", values: Sequence[ValuePart]) -> np.
         related = relation.full_times(counts, state.point.autocorrelations[value.term])
         for column in range(n_groups):
             own = column % table.shape[1]
-            prior[column] += _variance(state, value, column) * counts[:, own] @ related[:, own]
+            prior[column] += side_variance(state, value, column) * counts[:, own] @ related[:, own]
             cross[:, column] += _loads(state, value, column) @ related[relation.recorded, own]
     return np.maximum(prior - state.quadratics(cross), 0)
 
@@ -108,7 +108,7 @@ def _loads(state: "ProjectedState", value: ValuePart, column: int) -> sparse.csr
     return state.parts[value.term].loads(covariance, int(value.groups[column]))
 
 
-def _variance(state: "ProjectedState", value: ValuePart, column: int) -> float:
+def side_variance(state: "ProjectedState", value: ValuePart, column: int) -> float:
     covariance = state.point.covariances[value.term]
     return covariance.diagonal()[value.groups[column] % len(covariance)]
 

@@ -16,6 +16,7 @@ from gpmm.solvers.reml.checkpoint import Checkpoint
 from gpmm.solvers.reml.choice import choose_form
 from gpmm.solvers.reml.costs import optimiser_cost
 from gpmm.solvers.reml.form import Form
+from gpmm.solvers.reml.memo import forget
 from gpmm.solvers.reml.optimiser import Climb, Progress
 from gpmm.solvers.reml.parameters import Parameters
 from gpmm.solvers.reml.steps import Iterate
@@ -90,6 +91,7 @@ class _Reml(Solver):
             checkpoint.write(progress, [])
         tol, patience = options.tol or (1e-5 if costly else 1e-9), 4 if costly else 12
         climb = Climb(kind(centred, context), parameters, progress, tol, patience)
+        forget(design)
         notes = [f"The likelihood was evaluated in the {kind.name} form."]
         if checkpoint and saved and progress.iterations:
             if not np.isclose(climb.current.loglik, progress.loglik, rtol=1e-9, atol=1e-4):

@@ -1,0 +1,116 @@
+"""Fill-reducing orders and sparse Cholesky factors, from CHOLMOD or from SciPy's SuperLU."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spilu, splu
+
+from gpmm.errors import OptionError
+
+VARIABLE = "GPMM_SPARSE"
+_SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+
+
+class Backend(ABC):
+    name: ClassVar[str]
+
+    @abstractmethod
+    def order(self, pattern: sparse.csc_array) -> np.ndarray:
+        """The unknowns of a symmetric pattern, in an order that makes little fill."""
+
+    @abstractmethod
+    def analyse(self, lower: sparse.csc_array) -> Callable[[sparse.csc_array], sparse.csc_array]:
+        """A function from lower triangles of this pattern to Cholesky factors, unpermuted.
+
+        It raises ``numpy.linalg.LinAlgError`` for a matrix that is not positive definite.
+        """
+
+
+class Cholmod(Backend):
+    name = "cholmod"
+
+    def __init__(self) -> None:
+        import sksparse
+        from sksparse import cholmod
+
+        if not sksparse.__version__.startswith("0.4."):
+            raise ImportError(f"scikit-sparse {sksparse.__version__} is not a 0.4 release")
+        self._cholmod = cholmod
+
+    def order(self, pattern: sparse.csc_array) -> np.ndarray:
+        return self._cholmod.analyze(self._as_matrix(pattern), "simplicial", "amd").P().copy()
+
+    def analyse(self, lower: sparse.csc_array) -> Callable[[sparse.csc_array], sparse.csc_array]:
+        # The columns that reach here are short, which is where the simplicial method is faster.
+        symbolic = self._cholmod.analyze(self._as_matrix(lower), "simplicial", "natural")
+        assert np.array_equal(symbolic.P(), np.arange(lower.shape[0]))
+
+        def factorise(matrix: sparse.csc_array) -> sparse.csc_array:
+            try:
+                factor = symbolic.cholesky(self._as_matrix(matrix))
+                _require_positive(factor.D())
+                return sparse.csc_array(factor.L())
+            except self._cholmod.CholmodNotPositiveDefiniteError as error:
+                raise np.linalg.LinAlgError(str(error)) from None
+
+        return factorise
+
+    @staticmethod
+    def _as_matrix(array: sparse.csc_array) -> sparse.csc_matrix:
+        return sparse.csc_matrix(_narrow(array))
+
+
+class SuperLu(Backend):
+    name = "scipy"
+
+    def order(self, pattern: sparse.csc_array) -> np.ndarray:
+        # SciPy gives an order only with a factor, so ask for one that drops nearly everything.
+        dominant = pattern.sign() + sparse.diags_array(1e3 * np.diff(pattern.indptr))
+        incomplete = spilu(_narrow(dominant), 0.5, 1, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC)
+        return np.argsort(incomplete.perm_c)
+
+    def analyse(self, lower: sparse.csc_array) -> Callable[[sparse.csc_array], sparse.csc_array]:
+        return self._factorise
+
+    @staticmethod
+    def _factorise(lower: sparse.csc_array) -> sparse.csc_array:
+        try:
+            factor = splu(_narrow(lower + sparse.tril(lower, -1).T), "NATURAL", **_SYMMETRIC)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+        pivots, unmoved = factor.U.diagonal(), np.arange(lower.shape[0])
+        assert np.array_equal(factor.perm_c, unmoved)
+        _require_positive(np.where(factor.perm_r == unmoved, pivots, 0))
+        return sparse.csc_array(factor.L @ sparse.diags_array(np.sqrt(pivots)))
+
+
+def get_backend() -> Backend:
+    """CHOLMOD if a supported scikit-sparse imports, unless the environment names a back end."""
+    name = os.environ.get(VARIABLE, "").lower() or "auto"
+    if name not in ("auto", Cholmod.name, SuperLu.name):
+        raise OptionError(f"{VARIABLE} must be 'cholmod', 'scipy' or 'auto', not {name!r}.")
+    if name != SuperLu.name:
+        try:
+            return Cholmod()
+        except ImportError as error:
+            if name == Cholmod.name:
+                raise OptionError(
+                    f"{VARIABLE}=cholmod needs gpmm's 'cholmod' extra: {error}."
+                ) from error
+    return SuperLu()
+
+
+def _narrow(array: sparse.sparray) -> sparse.csc_array:
+    """With the 32-bit indices that both libraries take."""
+    array = sparse.csc_array(array)
+    indices = array.indices.astype(np.int32), array.indptr.astype(np.int32)
+    return sparse.csc_array((array.data, *indices), array.shape)
+
+
+def _require_positive(pivots: np.ndarray) -> None:
+    if not np.all(pivots > 0):
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")

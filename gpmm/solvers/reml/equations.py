@@ -1,0 +1,207 @@
+"""What the sparse mixed-model equations share at all points: patterns, maps and the analysis."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from gpmm.design import Design
+from gpmm.linalg.cells import compress
+from gpmm.linalg.elimination import Elimination, analyse
+from gpmm.linalg.sparse_backends import Backend
+from gpmm.solvers.reml.form import Point
+from gpmm.solvers.reml.parts import parts_of
+from gpmm.solvers.reml.residual_precision import Fields, ResidualPrecision
+from gpmm.solvers.reml.unknowns import DensePrior, Unknowns
+
+
+class Equations:
+    """``C = T' W'R⁻¹W T + prior``, where ``T`` holds the roots of the terms' covariances.
+
+    The unknowns are the fixed effects, one for each gap in a field, and then the terms'. Nothing
+    here depends on the response, and nothing large is made before it is used.
+    """
+
+    def __init__(self, design: Design, backend: Backend) -> None:
+        self.backend, self.fixed, self.parts = backend, design.fixed, parts_of(design)
+        self.fields = Fields(design.residual)
+        self.n_gaps = int(self.fields.cells @ self.fields.widths) - design.n_records
+        self.size = self.n_fixed = design.fixed.shape[1] + self.n_gaps
+        self.terms: list[Unknowns] = []
+        for term, part in zip(design.terms, self.parts, strict=False):
+            self.terms.append(Unknowns(term, part, self.size))
+            self.size = self.terms[-1].stop
+        self.rotates = any(term.width > 1 for term in self.terms)
+
+    @cached_property
+    def residual(self) -> ResidualPrecision:
+        return ResidualPrecision(self.fields)
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """``W``, with a row for each record and then each gap."""
+        count, gaps = self.fixed.shape[0], self.n_gaps
+        blocks = [self.fixed, sparse.csr_array((count, gaps)), *(t.incidence() for t in self.terms)]
+        own = sparse.eye_array(gaps, self.size, k=self.fixed.shape[1], format="csr")
+        return sparse.vstack([sparse.hstack(blocks, format="csr"), own], format="csr")
+
+    @cached_property
+    def products(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The pattern of ``W'R⁻¹W``, and the map from the residual's classes to its entries."""
+        residual, size = self.residual, self.size
+        left = self.incidence[residual.first].tocoo()
+        keys = left.col.astype(np.intp) * residual.n_classes + residual.classes[left.row]
+        distinct, place = compress(keys, size * residual.n_classes)
+        shape = (len(distinct), len(residual.first))
+        spread = sparse.csr_array(
+            (left.data * residual.weights[left.row], (place, left.row)), shape
+        )
+        sums = (spread @ self.incidence[residual.second]).tocoo()
+        rows, classes = np.divmod(distinct[sums.row], residual.n_classes)
+        entries, place = compress(rows * size + sums.col, size**2)
+        pattern = sparse.csr_array((np.ones(len(entries)), np.divmod(entries, size)), (size, size))
+        mapping = sparse.csr_array(
+            (sums.data, (place, classes)), (len(entries), residual.n_classes)
+        )
+        return pattern, mapping
+
+    @cached_property
+    def rotated(self) -> sparse.csr_array:
+        """The pattern of ``T'W'R⁻¹W T``, in which all sides of a slot have the same row."""
+        if not self.rotates:
+            return self.products[0]
+        return (self._mixing @ self.products[0] @ self._mixing).sorted_indices()
+
+    @cached_property
+    def plan(self) -> Elimination:
+        """The analysis, which needs the dense kernels' unknowns last but not yet their order."""
+        rows, columns = (
+            np.concatenate([np.zeros(0, np.intp), *(term.prior_entries[k] for term in self.terms)])
+            for k in (0, 1)
+        )
+        prior = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (self.size, self.size))
+        half = self.rotated + prior + self._mixing
+        pattern = sparse.csr_array(half + half.T)
+        spans = [(term.start, term.stop) for term in self.terms if not term.dense]
+        unlinked = [
+            np.arange(start, stop)
+            for start, stop in [(0, self.n_fixed), *spans]
+            if pattern[start:stop, start:stop].nnz == stop - start
+        ]
+        last = [np.arange(term.start, term.stop) for term in self.terms if term.dense]
+        return analyse(pattern, self.backend, np.concatenate([rows[:0], *last]), unlinked)
+
+    def transform(self, roots: list[np.ndarray]) -> sparse.csr_array:
+        blocks = [term.transform(root) for term, root in zip(self.terms, roots, strict=True)]
+        return sparse.csr_array(sparse.block_diag([sparse.eye_array(self.n_fixed), *blocks]))
+
+    @cached_property
+    def _mixing(self) -> sparse.csr_array:
+        sizes = [term.term.structure.size for term in self.terms]
+        shapes = [(s, s) if t.width > 1 else s for t, s in zip(self.terms, sizes, strict=True)]
+        return self.transform(list(map(np.ones, shapes)))
+
+
+class Assembly:
+    """Fills the buffer that is factorised, and reads traces from its selected inverse."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, plan = equations, equations.plan
+        self._kernels, self.log_determinant = [], 0.0
+        free, tied, ties = [], [], []
+        for unknowns, prior in self._dense_priors():
+            free.append(unknowns[prior.free])
+            tied.append(unknowns[prior.tied])
+            ties.append(prior.ties)
+            self._kernels.append(prior.precision)
+            self.log_determinant += prior.log_determinant
+        last = np.concatenate([np.zeros(0, np.intp), *free, *tied])
+        self.plan = plan.ending_with(last)
+        self._first_kernel = plan.n_tail - len(last)
+        self.ties = np.pad(block_diag(*ties), ((0, 0), (self._first_kernel, 0))) if ties else None
+        self._product, self._rotated = equations.products[0].tocoo(), equations.rotated.tocoo()
+        self._places = self.plan.locate(self._rotated.row, self._rotated.col)
+        self._prior_places = [self.plan.locate(*t.prior_entries[:2]) for t in equations.terms]
+
+    def cross_products(self, values: np.ndarray, transform: sparse.csr_array) -> np.ndarray:
+        """The entries of ``T'W'R⁻¹W T``, given the values of the residual's classes."""
+        data = self.equations.products[1] @ values
+        return self._congruent(data, self._product, transform, self._rotated)
+
+    def buffer(self, cross_products: np.ndarray, point: Point) -> np.ndarray:
+        plan = self.plan
+        result = np.zeros(len(plan.columns[1]) + plan.n_tail**2)
+        result[self._places] = cross_products
+        for term, places, rhos in zip(
+            self.equations.terms, self._prior_places, point.autocorrelations, strict=False
+        ):
+            result[places] += term.prior_values(rhos)
+        tail = result[len(plan.columns[1]) :].reshape(plan.n_tail, plan.n_tail)
+        start = self._first_kernel
+        for precision in self._kernels:
+            span = slice(start, start := start + len(precision))
+            tail[span, span] += precision
+        return result
+
+    def class_totals(self, inverse: np.ndarray, transform: sparse.csr_array) -> np.ndarray:
+        """What `ResidualPrecision.traces` needs."""
+        data = self._congruent(inverse[self._places], self._rotated, transform.T, self._product)
+        return self.equations.products[1].T @ data
+
+    def side_traces(
+        self, number: int, root: np.ndarray, cross_products: np.ndarray, inverse: np.ndarray
+    ) -> np.ndarray:
+        """``tr(P Z_a K Z_b')``, from ``I - prior C⁻¹ = T'W'R⁻¹W T C⁻¹``.
+
+        The left side is the usual one, but it cancels to nothing as a variance goes to zero.
+        """
+        term, starts = self.equations.terms[number], self.equations.rotated.indptr
+        span = slice(starts[term.start], starts[term.stop])
+        products, selected = cross_products[span], inverse[self._places[span]]
+        if term.width == 1:
+            sides = term.slot_sides[self._rotated.row[span] - term.start]
+            return np.bincount(sides, products * selected, len(root)) / root**2
+        rotated = products.reshape(term.width, -1) @ selected.reshape(term.width, -1).T
+        unrotate = np.linalg.inv(root)
+        return unrotate.T @ (rotated + rotated.T) @ unrotate / 2
+
+    def axis_traces(self, number: int, rhos: tuple[float, ...], inverse: np.ndarray) -> np.ndarray:
+        term = self.equations.terms[number]
+        if not rhos:
+            return np.zeros(0)
+        rows, columns, _ = term.prior_entries
+        selected = inverse[self._prior_places[number]] * np.where(rows == columns, 1, 2)
+        slopes = [selected @ term.prior_values(rhos, axis) for axis in range(len(rhos))]
+        return term.log_determinant(rhos)[1] + slopes
+
+    def _congruent(
+        self,
+        data: np.ndarray,
+        source: sparse.coo_array,
+        transform: sparse.sparray,
+        target: sparse.coo_array,
+    ) -> np.ndarray:
+        """``transform' A transform`` at a target's entries, for ``A`` on a source's."""
+        if not self.equations.rotates:
+            scales = transform.diagonal()
+            return data * scales[source.row] * scales[source.col]
+        matrix = sparse.csr_array((data, (source.row, source.col)), source.shape)
+        result = sparse.csr_array(transform.T @ matrix @ transform)
+        result.sum_duplicates()
+        return result[target.row, target.col]
+
+    def _dense_priors(self) -> list[tuple[np.ndarray, DensePrior]]:
+        """The unknowns and the prior of each side of each set of a dense kernel."""
+        result, known = [], {}
+        for term in self.equations.terms:
+            sets, levels, _ = term.part.slots if term.dense else (np.zeros(0, int),) * 3
+            for slots in np.split(np.arange(len(sets)), np.flatnonzero(np.diff(sets)) + 1):
+                if not len(slots):
+                    continue
+                own, relation = levels[slots], term.part.relation
+                if (key := (relation, own.tobytes())) not in known:
+                    known[key] = DensePrior(relation.among(())[np.ix_(own, own)])
+                for side in range(term.width):
+                    result.append((term.start + side * len(sets) + slots, known[key]))
+        return result

@@ -1,0 +1,226 @@
+"""The sparse form: Henderson's equations, with traces from a selected inverse."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from gpmm.design import Design, PrecisionBasis
+from gpmm.linalg.sparse_backends import get_backend
+from gpmm.linalg.sparse_cholesky import SparseCholesky
+from gpmm.solvers.base import Context, Cost
+from gpmm.solvers.reml import prediction
+from gpmm.solvers.reml.costs import ELEMENTS, FLOPS, kernel_cost, whole_fit
+from gpmm.solvers.reml.equations import Assembly, Equations
+from gpmm.solvers.reml.form import Form, Point
+from gpmm.solvers.reml.memo import remembered
+from gpmm.solvers.reml.projection import ProjectedState, Traces
+from gpmm.solvers.solution import ValuePart
+
+_ENTRY_BYTES = 120  # for each entry of the equations: its patterns, places, values and copies
+_ENTRY_SECONDS = 1e-7
+
+
+def _equations_of(design: Design) -> Equations:
+    backend = get_backend()
+    return remembered(design, backend.name, lambda: Equations(design, backend))
+
+
+class SparseForm(Form):
+    """Suits factors, pedigrees and grids. Dense kernels join the dense tail of the factor."""
+
+    name = "sparse"
+
+    def __init__(self, design: Design, context: Context) -> None:
+        self.design, self.equations = design, _equations_of(design)
+        self.assembly = Assembly(self.equations)
+
+    @classmethod
+    def cost(cls, design: Design, context: Context) -> Cost:
+        equations = _equations_of(design)
+        least = cls.least_cost(design)
+        if least.memory > context.memory:
+            return least
+        plan, stored = equations.plan, float(equations.plan.counts.sum())
+        work = _ENTRY_SECONDS * plan.pattern.nnz * (3 if equations.rotates else 0.3)
+        memory = _ENTRY_BYTES * plan.pattern.nnz + 50 * stored + 32 * float(plan.n_tail) ** 2
+        setup = _setup_cost(equations)
+        setup = Cost(setup.seconds + (0 if plan.diagonal_head else 0.4), setup.memory)
+        evaluation = Cost(plan.seconds + work + 3e-3, memory)
+        return whole_fit(design, setup, evaluation, _column_seconds(equations))
+
+    @classmethod
+    def least_cost(cls, design: Design) -> Cost:
+        """From counts alone, so that hopeless equations are never analysed."""
+        equations = _equations_of(design)
+        dense = float(sum(term.stop - term.start for term in equations.terms if term.dense))
+        entries = 0.0
+        for term in equations.terms:
+            entries += float(term.width) ** 2 * len(term.keys)
+            if isinstance(term.term.basis, PrecisionBasis):
+                entries += float(term.term.basis.precision.nnz) * term.term.n_groups
+        evaluation = Cost(
+            dense**3 / FLOPS + _ENTRY_SECONDS * entries / 4 + 3e-3,
+            32 * dense**2 + _ENTRY_BYTES * entries,
+        )
+        return whole_fit(design, _setup_cost(equations), evaluation, 0)
+
+    def evaluate(self, point: Point) -> ProjectedState:
+        return _SparseState(self, point)
+
+
+def _setup_cost(equations: Equations) -> Cost:
+    dense = [term.part for term in equations.terms if term.dense]
+    kernels, cubes, squares = kernel_cost(dense), 0.0, 0.0
+    for part in dense:
+        sizes = np.bincount(part.slots[0]).astype(float)
+        cubes, squares = cubes + np.sum(sizes**3), squares + np.sum(sizes**2)
+    count = equations.fixed.shape[0]
+    per_record = (equations.fixed.nnz + sum(len(t.part.values) for t in equations.terms)) / count
+    entries = equations.fields.n_entries * (1 + per_record)
+    return Cost(
+        kernels.seconds + 2 * cubes / FLOPS + entries * (_ENTRY_SECONDS + per_record / ELEMENTS),
+        kernels.memory + 8 * squares + 100 * entries,
+    )
+
+
+def _column_seconds(equations: Equations) -> float:
+    plan = equations.plan
+    elements = plan.counts.sum() / 2 + 4 * plan.size + equations.incidence.nnz / 2
+    return (elements + 3 * len(equations.residual.first)) / ELEMENTS + plan.n_tail**2 / FLOPS
+
+
+class _SparseState(ProjectedState):
+    def __init__(self, form: SparseForm, point: Point) -> None:
+        super().__init__(form.design, form.equations.parts, point)
+        equations, assembly = self.equations, self.assembly = form.equations, form.assembly
+        self.seconds_per_column = _column_seconds(equations)
+        covariance, rhos = point.covariances[-1], point.autocorrelations[-1]
+        values, determinant = equations.residual.values(covariance, rhos)
+        self._precision = equations.residual.matrix(values)
+        self._roots = [
+            term.root(own, covariance.diagonal().min())
+            for term, own in zip(equations.terms, point.covariances, strict=False)
+        ]
+        self._transform = equations.transform(self._roots)
+        self._products = assembly.cross_products(values, self._transform)
+        buffer = assembly.buffer(self._products, point)
+        self._factor = SparseCholesky(assembly.plan, buffer, assembly.ties)
+        response = np.pad(self.design.response, (0, equations.n_gaps))
+        solution = self._transform @ self._factor.solve(self._totals(self._precision @ response))
+        projected = self._precision @ (response - equations.incidence @ solution)
+        self.fixed = solution[: self.design.fixed.shape[1]]
+        self.projected = projected[: self.design.n_records]
+        for term, rhos in zip(equations.terms, point.autocorrelations, strict=False):
+            determinant += term.log_determinant(rhos)[0]
+        determinant += assembly.log_determinant + self._factor.log_determinant
+        self.set_loglik(determinant, response @ projected)
+
+    def gram(self, values: np.ndarray) -> np.ndarray:
+        weighted, whitened = self._halves(values)
+        result = values.T @ weighted - whitened.T @ whitened
+        return (result + result.T) / 2
+
+    def quadratics(self, values: np.ndarray) -> np.ndarray:
+        weighted, whitened = self._halves(values)
+        return np.einsum("ij,ij->j", values, weighted) - np.einsum("ij,ij->j", whitened, whitened)
+
+    def traces(self) -> list[Traces]:
+        assembly, point, inverse = self.assembly, self.point, self._factor.selected_inverse()
+        result = [
+            (
+                assembly.side_traces(number, root, self._products, inverse),
+                assembly.axis_traces(number, point.autocorrelations[number], inverse),
+            )
+            for number, root in enumerate(self._roots)
+        ]
+        totals = assembly.class_totals(inverse, self._transform)
+        setting = point.covariances[-1], point.autocorrelations[-1]
+        return [*result, self.equations.residual.traces(*setting, totals)]
+
+    def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray:
+        count, padding = combinations.shape[0], self.equations.size - combinations.shape[1]
+        if count * self.equations.size <= 2**25:
+            whitened = self._factor.whiten(np.pad(combinations.T.toarray(), ((0, padding), (0, 0))))
+            return whitened.T @ whitened
+        rows = (np.pad(combinations[[row]].toarray()[0], (0, padding)) for row in range(count))
+        return np.array([combinations @ self._factor.solve(row)[: len(self.fixed)] for row in rows])
+
+    def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray:
+        combinations = sparse.csr_array(combinations)
+        lengths = np.diff(combinations.indptr)
+        result = np.full(len(lengths), np.nan)
+        if len(lengths) * self.seconds_per_column > self.assembly.plan.seconds:
+            for length in np.unique(lengths[lengths <= 64]):
+                rows = np.flatnonzero(lengths == length)
+                places = combinations.indptr[rows, None] + np.arange(length)
+                blocks, weights = (
+                    self._blocks(combinations.indices[places]),
+                    combinations.data[places],
+                )
+                result[rows] = np.einsum("ij,ijk,ik->i", weights, blocks, weights)
+        rest = np.flatnonzero(np.isnan(result))
+        result[rest] = self._solved_variances(combinations[rest])
+        return result
+
+    def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
+        """From the selected inverse, and by solving only for the pairs that it lacks."""
+        terms = [self.equations.terms[part.term] for part in parts]
+        if any(term.dense for term in terms):
+            return super().value_variances(parts, force)
+        result, index = np.zeros((len(parts[0].levels), len(parts[0].groups))), np.zeros(0)
+        for column in range(result.shape[1]):
+            previous, unknowns, rows = index, [], []
+            for part, term in zip(parts, terms, strict=True):
+                group, root = part.groups[column], self._roots[part.term]
+                first = term.find(group // term.width, levels := prediction.levels_in(part, column))
+                sides = first[:, None] + len(term.keys) * np.arange(term.width)
+                unknowns.append(np.where(first[:, None] < 0, -1, sides))
+                rows.append(np.atleast_1d(root[group % len(root)]))
+                result[(first < 0) & (levels >= 0), column] += rows[-1] @ rows[-1]  # no records
+            index, weights = np.hstack(unknowns), np.concatenate(rows)
+            if not np.array_equal(index, previous):
+                blocks = self._blocks(index)
+            variances = blocks @ weights @ weights
+            rest = np.flatnonzero(np.isnan(variances))
+            seconds = len(rest) * result.shape[1] * self.seconds_per_column
+            if not force and seconds > prediction.PATIENCE:
+                return None
+            row, place = np.nonzero(index[rest] >= 0)
+            entries = weights[place], (row, index[rest][row, place])
+            combinations = sparse.csr_array(entries, (len(rest), self.equations.size))
+            variances[rest] = self._solved_variances(combinations)
+            prior = sum(prediction.side_variance(self, part, column) for part in parts)
+            result[:, column] = (result[:, column] + variances) * (prior > 0)
+        return result
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return self._factor.selected_inverse()
+
+    def _blocks(self, index: np.ndarray) -> np.ndarray:
+        """The (N, w, w) inverse among (N, w) unknowns: zero for -1, and NaN where not selected."""
+        result = np.zeros((*index.shape, index.shape[1]))
+        for start, stop in prediction.batches(len(index), 8 * index.shape[1] ** 2):
+            first, second = np.broadcast_arrays(index[start:stop, :, None], index[start:stop, None])
+            present = (first >= 0) & (second >= 0)
+            places = self.assembly.plan.locate(first[present], second[present])
+            result[start:stop][present] = np.where(places < 0, np.nan, self._inverse[places])
+        return result
+
+    def _solved_variances(self, combinations: sparse.csr_array) -> np.ndarray:
+        result = np.zeros(combinations.shape[0])
+        for start, stop in prediction.batches(len(result), self.equations.size):
+            right = np.zeros((self.equations.size, stop - start))
+            right[: combinations.shape[1]] = combinations[start:stop].T.toarray()
+            result[start:stop] = np.sum(self._factor.whiten(right) ** 2, axis=0)
+        return result
+
+    def _totals(self, weighted: np.ndarray) -> np.ndarray:
+        return self._transform.T @ (self.equations.incidence.T @ weighted)
+
+    def _halves(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gaps = self.equations.n_gaps
+        weighted = self._precision @ (np.pad(values, ((0, gaps), (0, 0))) if gaps else values)
+        return weighted[: len(values)], self._factor.whiten(self._totals(weighted))
