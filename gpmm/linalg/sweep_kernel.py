@@ -18,7 +18,7 @@ def _visit(
     previous: int,
     moves: np.ndarray,
     segments: np.ndarray,
-    segment: int,
+    segment: int | np.integer,
     levels: np.ndarray,
     slots: np.ndarray,
     sums: np.ndarray,
@@ -131,8 +131,14 @@ def _update(
         shift[group] += move * total[group] * centring[group]
 
 
-# Only the explicit prange is parallel: the other loops are far too short.
-@njit(cache=True, nogil=True, parallel={"numpy": False, "setitem": False, "fusion": False})
+@njit(cache=True)
+def _workspace(width: int, segments: int, groups: int, like: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Kept apart from `sweep`, in which filling an array would wake the threads."""
+    sums = np.zeros((segments, 8))  # a cache line each
+    return np.zeros((width, width)), sums, np.zeros((4, groups)), np.zeros(groups, like.dtype)
+
+
+@njit(cache=True, nogil=True, parallel=True)
 def sweep(
     calls: np.ndarray,
     means: np.ndarray,
@@ -164,10 +170,7 @@ def sweep(
     steps : (markers, P) minus the prior precision times the effects; overwritten by the steps
     """
     width = 0 if len(precision) == 1 and columns.shape[1] == 1 else steps.shape[1]
-    matrix = np.empty((width, width))
-    sums = np.zeros((len(segments), 8))  # a cache line each
-    by_group = np.zeros((4, len(columns)))
-    moves = np.zeros(len(columns), means.dtype)
+    matrix, sums, by_group, moves = _workspace(width, len(segments), len(columns), means)
     for turn in range(len(order) + 1):
         marker, previous = order[min(turn, len(order) - 1)], order[max(turn - 1, 0)]
         if threaded:

@@ -82,7 +82,8 @@ class ProductEngine(Engine):
         block, prior = self.block, self.block.precision
         totals = np.bincount(block.cells.groups, precisions, block.cells.n_groups)
         if prior.ndim == 1 and len(block.terms) == 1:
-            self._transform, strengths = 1 / np.sqrt(prior), totals / prior
+            self._transform: np.ndarray = 1 / np.sqrt(prior)
+            strengths: np.ndarray = totals / prior
         else:
             prior = prior if prior.ndim == 2 else np.diag(prior)
             # Factorising at a unit diagonal keeps traits of any scale equally precise.

@@ -114,7 +114,7 @@ class Equations:
         for history in (self._steps, self._penalties, self._shifts, self._images):
             history[slot] = mixture @ history[:kept]
         row = self._gram[:kept, :kept] @ mixture
-        row[slot] = gain = row @ mixture
+        row[slot] = gain = float(row @ mixture)
         self._gram[slot, :kept] = self._gram[:kept, slot] = row
         self._effects += self._steps[slot]
         self._penalty += self._penalties[slot]
