@@ -24,7 +24,7 @@ def trial():
     """A small simulated trial: 60 lines, some unphenotyped, in three environments."""
     import gpmm
 
-    return gpmm.simulate(lines=60, markers=80, environments=3, seed=3)
+    return gpmm.simulate(lines=60, markers=80, environments=3, correlation=0.4, qtl=60, seed=4)
 
 
 @pytest.fixture(scope="session")

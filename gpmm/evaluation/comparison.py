@@ -18,7 +18,7 @@ from gpmm.results import Fit
 from gpmm.results.export import PathLike, export_tables
 from gpmm.results.genetic_terms import genetic_terms
 from gpmm.results.random_effects import genetic_values
-from gpmm.results.summary import Summary, model_facts, shown
+from gpmm.results.summary import Summary, as_text, model_facts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,10 +82,14 @@ class Comparison:
             rows, columns=["method_1", "method_2", "rank_correlation", "top_overlap"]
         )
 
+    def overview(self) -> pd.DataFrame:
+        """`table` turned on its side, with a column for each method that fitted."""
+        figures = self.table.loc[list(self.fits)].drop(columns=["method", "note"])
+        return figures.dropna(axis="columns", how="all").astype(object).T
+
     def summary(self) -> str:
-        body = shown(self.table.drop(columns="note"))
         lines = [f"{name}: {text}" for name, text in self.facts.items()]
-        lines += ["", body.to_string(index=False, na_rep="", float_format="{:.4g}".format)]
+        lines += ["", self.overview().map(as_text).to_string()]
         if self.notes:
             lines += ["", *(f"- {sentence}" for sentence in self.notes)]
         return Summary("\n".join(lines))
@@ -119,7 +123,9 @@ class Comparison:
     def _repr_html_(self) -> str:
         from gpmm.results.page import notebook_view
 
-        return notebook_view(self.facts, {"Methods": self.table.drop(columns="note")}, self.notes)
+        return notebook_view(
+            self.facts, {"Methods": self.overview().reset_index(names="")}, self.notes
+        )
 
     def __repr__(self) -> str:
         return self.summary()

@@ -50,7 +50,7 @@ def comparison_report(comparison: "Comparison") -> Page:
     page = Page("Comparison of methods", comparison.facts)
     page.notes(comparison.notes)
     page.section("Methods")
-    page.table(comparison.table.drop(columns="note"))
+    page.table(comparison.overview().reset_index(names=""))
     if not comparison.fits:
         return page
     page.section("Variance components")

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from gpmm.errors import LimitError
 
 MAX_DEPTH = 50
+TOO_DEEP = f"A formula may be nested at most {MAX_DEPTH} deep."
 
 _LEXEME = re.compile(
     r"""(?P<text>"[^"]*"|'[^']*')|`(?P<quoted>[^`]+)`"""
@@ -123,14 +124,16 @@ def _parse(code: str, template: str) -> tuple[ast.expr, dict[str, str]]:
     try:
         return ast.parse(template.format(_LEXEME.sub(swap, code)), mode="eval").body, names
     except (RecursionError, MemoryError):
-        raise LimitError(f"A formula may be nested at most {MAX_DEPTH} deep.") from None
-    except (SyntaxError, ValueError):
+        raise LimitError(TOO_DEEP) from None
+    except (SyntaxError, ValueError) as error:
+        if "too many nested" in str(error):
+            raise LimitError(TOO_DEEP) from None
         raise SyntaxError("This is not a valid call or expression.") from None
 
 
 def _convert(node: ast.expr, names: dict[str, str], depth: int) -> Expression:
     if depth > MAX_DEPTH:
-        raise LimitError(f"A formula may be nested at most {MAX_DEPTH} deep.")
+        raise LimitError(TOO_DEEP)
 
     def each(*nodes: ast.expr) -> tuple[Expression, ...]:
         return tuple(_convert(child, names, depth + 1) for child in nodes)

@@ -12,7 +12,7 @@ from formulaic.parser.algos import tokenize, tokens_to_ast
 from formulaic.parser.types import ASTNode, Operator, OrderedSet, Term, Token
 
 from gpmm.errors import FormulaError, LimitError
-from gpmm.formula.expressions import MAX_DEPTH, Column, Expression, parse_expression
+from gpmm.formula.expressions import MAX_DEPTH, TOO_DEEP, Column, Expression, parse_expression
 
 MAX_CHARACTERS = 500_000
 MAX_TOKENS = 4_000
@@ -106,7 +106,7 @@ class Source:
 
     def _expand(self, node: Node, depth: int) -> list[Term]:
         if depth > MAX_DEPTH:
-            raise LimitError(f"A formula may be nested at most {MAX_DEPTH} deep.")
+            raise LimitError(TOO_DEEP)
         if isinstance(node, Token):
             if node.kind is Token.Kind.VALUE:
                 hint = "Use I() for arithmetic, and backticks around a column with such a name."
@@ -154,7 +154,7 @@ class Source:
                     raise self.error("Use round brackets to group terms.", token)
                 depth += 1 if token.token == "(" else -1
                 if depth > MAX_DEPTH:
-                    raise LimitError(f"A formula may be nested at most {MAX_DEPTH} deep.")
+                    raise LimitError(TOO_DEEP)
 
     @contextmanager
     def _translated(self) -> Iterator[None]:

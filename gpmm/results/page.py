@@ -3,7 +3,7 @@
 import base64
 from collections.abc import Callable, Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -11,11 +11,12 @@ import gpmm
 from gpmm.errors import ModelError
 from gpmm.io.atomic import replacing
 from gpmm.results.export import PathLike
-from gpmm.results.summary import shown
+from gpmm.results.summary import as_text, shown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_VISIBLE_ROWS = 18  # beyond which a table scrolls
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2730; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
@@ -92,36 +93,20 @@ def _list(sentences: Sequence[str]) -> str:
 
 def _table(table: pd.DataFrame, most: int) -> str:
     head = shown(table.head(most))
-    styles = [' class="number"' if dtype.kind in "fiu" else "" for dtype in head.dtypes]
+    numeric = [c.map(lambda cell: isinstance(cell, int | float)).any() for _, c in head.items()]
+    styles = [' class="number"' if flag else "" for flag in numeric]
 
     def row(tag: str, cells: Sequence[str]) -> str:
         pairs = zip(styles, cells, strict=True)
         return f"<tr>{''.join(f'<{tag}{style}>{escape(c)}</{tag}>' for style, c in pairs)}</tr>"
 
-    titles = [_HEADINGS.get(name, str(name)) for name in head.columns]
-    rows = [row("td", list(map(_text, cells))) for cells in head.itertuples(index=False, name=None)]
-    more = f'<p class="more">The first {most:,} of {len(table):,} rows.</p>' * (len(table) > most)
+    titles = list(map(str, head.columns))
+    rows = [
+        row("td", list(map(as_text, cells))) for cells in head.itertuples(index=False, name=None)
+    ]
+    count = f"The first {most:,} of {len(table):,}" if len(table) > most else f"{len(table):,}"
+    more = f'<p class="more">{count} rows.</p>' if len(table) > min(most, _VISIBLE_ROWS) else ""
     return (
         f'<div class="table"><table><thead>{row("th", titles)}</thead>'
         f"<tbody>{''.join(rows)}</tbody></table></div>{more}"
     )
-
-
-_HEADINGS = {
-    name: name.replace("_", " ")
-    for name in ("std_error", "p_value", "genetic_correlation", "rank_correlation", "top_overlap")
-}
-
-
-def _text(cell: Any) -> str:
-    if isinstance(cell, bool):
-        return "yes" if cell else "no"
-    if isinstance(cell, float):
-        if cell != cell:
-            return ""
-        return (
-            f"{cell:,.{0 if cell.is_integer() else 1}f}"
-            if 1e3 <= abs(cell) < 1e12
-            else f"{cell:.4g}"
-        )
-    return str(cell)

@@ -67,6 +67,17 @@ def shown(table: pd.DataFrame) -> pd.DataFrame:
     return table.apply(lambda c: c.where(c.notna(), "") if c.dtype.kind not in "fiub" else c)
 
 
+def as_text(cell: object) -> str:
+    """One cell, for reading."""
+    if isinstance(cell, bool | np.bool_):
+        return "yes" if cell else "no"
+    if isinstance(cell, float) and 1e3 <= abs(cell) < 1e12:
+        return f"{cell:,.{0 if cell.is_integer() else 2}f}"
+    if isinstance(cell, float):
+        return "" if np.isnan(cell) else f"{cell:.4g}"
+    return str(cell)
+
+
 def summary(outcome: Outcome) -> Summary:
     heading = facts(outcome)
     width = max(map(len, heading)) + 1

@@ -2,6 +2,8 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import gpmm
 from gpmm import DataError, FormulaError, GpmmWarning
@@ -95,3 +97,43 @@ def test_a_transform_that_is_not_finite_names_the_row(data):
 def test_levels_keep_a_categoricals_order(data):
     ordered = data.assign(a=pd.Categorical(data.a, ["unused", "r", "q", "p"]))
     assert gpmm.fit("y ~ a", ordered).blues("a").a.tolist() == ["r", "q", "p"]
+
+
+ATOMS = [
+    "a",
+    "x",
+    "k",
+    "b",
+    "'p'",
+    "2",
+    "1e999",
+    "[1, 2]",
+    "None",
+    "-x",
+    "x ** 9 ** 9 ** 9",
+    "df=3",
+]
+CALLS = ["C", "I", "Q", "log", "poly", "bs", "cr", "cc", "scale", "center", "Treatment", "Sum", ""]
+expressions = st.recursive(
+    st.sampled_from(ATOMS),
+    lambda inner: (
+        st.builds("{}({})".format, st.sampled_from(CALLS), inner)
+        | st.builds("{}({}, {})".format, st.sampled_from(CALLS), inner, inner)
+        | st.builds(
+            "{} {} {}".format, inner, st.sampled_from(["+", ":", "*", "/", "==", "<", "|"]), inner
+        )
+    ),
+    max_leaves=4,
+)
+
+
+@pytest.mark.filterwarnings("ignore")
+@settings(max_examples=400, derandomize=True, deadline=None)
+@given(expressions, st.sampled_from(["y ~ {}", "y ~ I({})", "{} ~ 1", "y ~ ({} | b)"]))
+def test_any_expression_compiles_or_gives_a_clear_error(data, expression, template):
+    try:
+        design = design_of(template.format(expression), data)
+    except gpmm.GpmmError as error:
+        assert str(error)
+    else:
+        assert np.isfinite(design.fixed.data).all() and np.isfinite(design.response).all()

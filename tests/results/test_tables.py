@@ -57,6 +57,7 @@ def test_blups_of_the_terms_sum_to_the_marker_effects(marker_fit):
 
 
 def test_heritability_and_its_error(trial, marker_fit, genomic):
+    assert not marker_fit.varcomp.boundary.any()
     spread = genomic.centred.loc[trial.pheno.line.unique()].var().sum()
     working = np.column_stack([d @ genomic.py for d in genomic.derivatives])
     sampling = np.linalg.inv(working.T @ genomic.p @ working / 2)
