@@ -10,7 +10,7 @@ import numpy as np
 from gpmm.solvers.megalmm import factor_step
 from gpmm.solvers.megalmm.model import FactorModel
 from gpmm.solvers.megalmm.parameters import Parameters
-from gpmm.solvers.megalmm.trait_kernels import weigh
+from gpmm.solvers.megalmm.trait_kernels import term_part
 from gpmm.solvers.megalmm.trait_step import update_shared, update_traits
 
 
@@ -59,7 +59,7 @@ class Chain:
             if state.trait_parts:
                 residuals = self.adjusted - state.loadings.T @ state.scores
                 pairs = state.pairs(term, slice(None))
-                part = factor_step.term_part(residuals, spectrum.values, pairs, rng)
+                part = term_part(residuals, spectrum.values[0], pairs, rng)
                 state.trait_parts[term], self._on_rows[term] = part, spectrum.restore(part)
         factor_step.move_factors(model, state, self.term, means, rng)
 
@@ -70,16 +70,14 @@ class Chain:
 
         A lone term's ``U_R`` is drawn here, or without ``rng`` replaced by its expectation.
         """
-        state, eigenvalues = self.state, self.model.spectra[term].values
+        state, eigenvalues = self.state, self.model.spectra[term].values[0]
         loadings = state.loadings[:, traits].T
         if state.trait_parts:
             values = state.trait_parts[term][traits].copy()
         else:
-            values, pairs = self.adjusted[traits] - loadings @ state.scores, state.pairs(0, traits)
-            if rng is None:
-                values -= weigh(values, eigenvalues, pairs / pairs[:, 1:])
-            else:
-                values = factor_step.term_part(values, eigenvalues, pairs, rng)
+            values = loadings @ state.scores
+            np.subtract(self.adjusted[traits], values, out=values)
+            term_part(values, eigenvalues, state.pairs(0, traits), rng)
         if self.model.in_factors[term]:
             values += loadings @ state.factor_parts[term]
         return values

@@ -7,7 +7,7 @@ from gpmm.solvers.megalmm import factor_kernels, moves
 from gpmm.solvers.megalmm.blocks import MANY_TRAITS
 from gpmm.solvers.megalmm.model import FactorModel
 from gpmm.solvers.megalmm.parameters import Parameters
-from gpmm.solvers.megalmm.trait_kernels import weigh
+from gpmm.solvers.megalmm.trait_kernels import term_part, weigh
 from gpmm.solvers.megalmm.trait_step import chunks, draw_normal
 
 
@@ -73,19 +73,10 @@ def update_factors(
         scores[:, k] = centres[:, k] + rest
     state.scores, means[:] = scores.T.copy(), centres.T
     if model.in_factors[term]:
-        pairs = state.factor_variances[:, [term, -1]]
+        pairs = state.factor_variances.take([term, -1], axis=1)
         state.factor_parts[term] = term_part(state.scores - means, eigenvalues, pairs, rng)
     elif markers is not None and markers.term == term:
         state.factor_parts[term] = state.marker_effects @ markers.dosages
-
-
-def term_part(
-    values: np.ndarray, eigenvalues: np.ndarray, pairs: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Draws the term's part of (T, n) rotated sums of a term and a residual."""
-    signal = pairs[:, :1] * eigenvalues
-    shares = signal / np.maximum(signal + pairs[:, 1:], 1e-300)
-    return shares * values + np.sqrt(shares * pairs[:, 1:]) * rng.standard_normal(values.shape)
 
 
 def _likelihood(
@@ -106,7 +97,7 @@ def _likelihood(
     positions = np.zeros((factors, factors), dtype=int)
     positions[first, second] = positions[second, first] = np.arange(len(first))
     if many:
-        precisions = spectrum.curves.curves.T @ packed[positions.ravel()]
+        precisions = spectrum.curves.curves.T @ packed[positions.ravel()].T
     else:
         precisions = packed.T.take(positions.ravel(), axis=1)
     return precisions.reshape(-1, factors, factors), sides.T.copy()

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from gpmm.design import Design
-from gpmm.errors import ModelError, OptionError
+from gpmm.errors import ModelError
 from gpmm.solvers.base import Capabilities, Context, Cost, Solver
 from gpmm.solvers.megalmm.budget import Budget
 from gpmm.solvers.megalmm.model import FactorModel
@@ -55,10 +55,8 @@ class MegaLmm(Solver):
     ) -> Solution:
         if solution.state is None:
             raise ModelError("This fit no longer has its chains, so they cannot be extended.")
-        if not isinstance(iterations, int) or isinstance(iterations, bool) or iterations < 1:
-            raise OptionError(f"iterations must be a whole number above 0, not {iterations!r}.")
         sampler = solution.state.copy()
-        sampler.advance(iterations, context)
+        sampler.advance(int(iterations), context)
         return _solution(design, sampler)
 
 

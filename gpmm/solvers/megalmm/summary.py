@@ -144,7 +144,7 @@ def monitored(model: FactorModel, labels: list[str]) -> dict[str, np.ndarray]:
         pieces += [("share", label, traits), ("value", label, traits)]
         pieces.append(("covariance", label, traits[1:]))
     pieces.append(("covariance", labels[-1], traits[1:]))
-    pieces.append(("shared effect", "fixed", np.zeros(len(model.fixed.shared), dtype=int)))
+    pieces.append(("shared effect", "fixed", np.full(len(model.fixed.shared), -1)))
     counts = [len(groups) for _, _, groups in pieces]
     return {
         "quantity": np.repeat([piece[0] for piece in pieces], counts),

@@ -41,6 +41,42 @@ def weigh(values: np.ndarray, eigenvalues: np.ndarray, variances: np.ndarray) ->
 
 
 @compiled
+def term_part(
+    values: np.ndarray,
+    eigenvalues: np.ndarray,
+    variances: np.ndarray,
+    rng: np.random.Generator | None,
+) -> np.ndarray:
+    """Turns (T, n) sums of a term and a residual into a draw of the term's part, in place.
+
+    Without ``rng`` it is that part's expectation.
+    """
+    shares = np.empty(len(eigenvalues))
+    for j in range(len(values)):
+        row, term, residual = values[j], variances[j, 0], variances[j, 1]
+        for i in range(len(row)):
+            shares[i] = term * eigenvalues[i] / (term * eigenvalues[i] + residual + 1e-300)
+            row[i] *= shares[i]
+        if rng is not None:
+            for i in range(len(row)):
+                row[i] += math.sqrt(shares[i] * residual) * rng.standard_normal()
+    return values
+
+
+@compiled
+def store_adjusted(
+    adjusted: np.ndarray, traits: np.ndarray, values: np.ndarray, own: np.ndarray, fixed: np.ndarray
+) -> None:
+    """Sets ``adjusted[traits] = values - own @ fixed`` without temporaries."""
+    for j in range(len(traits)):
+        row = adjusted[traits[j]]
+        for i in range(len(row)):
+            row[i] = values[j, i]
+        for column in range(len(fixed)):
+            add_multiple(row, -own[j, column], fixed[column])
+
+
+@compiled
 def draw_regressions(
     grams: np.ndarray,
     sides: np.ndarray,

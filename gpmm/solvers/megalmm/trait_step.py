@@ -96,7 +96,7 @@ def _update_block(
             residuals, spectrum.values, block.sizes, traits, *variances, *horseshoe, rng
         )
         if block.complete:
-            adjusted[traits] = values - np.dot(own[chunk], regressors[0, :fixed])
+            trait_kernels.store_adjusted(adjusted, traits, values, own[chunk], block.fixed[term][0])
         else:
             kept[chunk] = residuals
     return kept
