@@ -4,14 +4,14 @@ import numpy as np
 from scipy import linalg
 
 _RATIOS = np.geomspace(1e-8, 1e10, 240)
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-9
 
 
 class WeightCurves:
-    """A few curves that span all the weightings of one spectrum, to about ten digits.
+    """A few curves that span all the weightings of one spectrum, to about seven digits.
 
     The weights form a Cauchy matrix, whose numerical rank grows only with the logarithm of the
-    spectrum's range. An interpolative decomposition picks some 25 eigenvalues at which a
+    spectrum's range. An interpolative decomposition picks some 20 eigenvalues at which a
     weighting's values determine all the rest. The cross-products under each curve are formed
     once, and every weighting's are a combination of them.
 

@@ -30,8 +30,8 @@ class Chain:
         self, model: FactorModel, state: Parameters, response: np.ndarray, rng: np.random.Generator
     ) -> None:
         self.model, self.state, self.rng, self.term = model, state, rng, 0
-        self.adjusted = np.empty(response.shape)
-        self._responses = []
+        self.adjusted = np.empty(response.shape, model.dtype)
+        self._responses: list[np.ndarray] = []
         self._on_rows = [
             spectrum.restore(part)
             for spectrum, part in zip(model.spectra, state.trait_parts, strict=False)
@@ -43,7 +43,7 @@ class Chain:
             rotated = block.spectra[0].rotate(block.take(values))
             if len(state.shared):
                 rotated -= np.tensordot(state.shared, block.shared[0], 1)
-            self._responses.append(rotated)
+            self._responses.append(rotated.astype(model.dtype))
 
     def step(self) -> None:
         """One iteration."""
@@ -71,15 +71,15 @@ class Chain:
         A lone term's ``U_R`` is drawn here, or without ``rng`` replaced by its expectation.
         """
         state, eigenvalues = self.state, self.model.spectra[term].values[0]
-        loadings = state.loadings[:, traits].T
+        loadings = state.loadings[:, traits].T.astype(dtype := self.model.dtype)
         if state.trait_parts:
             values = state.trait_parts[term][traits].copy()
         else:
-            values = loadings @ state.scores
+            values = loadings @ state.scores.astype(dtype)
             np.subtract(self.adjusted[traits], values, out=values)
             term_part(values, eigenvalues, state.pairs(0, traits), rng)
         if self.model.in_factors[term]:
-            values += loadings @ state.factor_parts[term]
+            values += loadings @ state.factor_parts[term].astype(dtype)
         return values
 
     def factor_residuals(self) -> np.ndarray:
@@ -88,7 +88,7 @@ class Chain:
         parts = factor_step.prior_means(model, state, self.term)
         if model.in_factors[self.term]:
             parts += state.factor_parts[self.term]
-        return model.spectra[self.term].restore(state.scores - parts)
+        return model.spectra[self.term].restore((state.scores - parts).astype(model.dtype))
 
     def factor_variances(self) -> np.ndarray:
         """The (k, terms + 1) variances; for horseshoe markers, that of the values they give."""

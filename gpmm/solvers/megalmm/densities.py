@@ -24,7 +24,7 @@ def normal_sums(
 
     Exponents are added and mantissas multiplied, so that a logarithm serves 1,000 values.
     """
-    logarithm, quadratic, exponents = 0.0, 0.0, 0
+    logarithm, quadratic, exponents = 0.0, 0.0, np.int64(0)
     for start in range(0, len(squares), 1000):
         stop, product = start + 1000, 1.0
         tops, ones, others = squares[start:stop], first[start:stop], second[start:stop]

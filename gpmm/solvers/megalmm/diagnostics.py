@@ -16,7 +16,7 @@ def diagnose(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     pooled = split.reshape(count, -1)
     total = pooled.shape[1]
     quantiles = special.ndtri((np.arange(1, total + 1) - 0.375) / (total + 0.25))
-    scores = np.empty(pooled.shape)
+    scores: np.ndarray = np.empty(pooled.shape)
     np.put_along_axis(scores, np.argsort(pooled, axis=1), quantiles, axis=1)
     scores = scores.reshape(count, 2 * chains, half)
 

@@ -100,7 +100,8 @@ def _remarks(
     options, model, (sizes, rhats) = sampler.options, sampler.model, sampler.diagnostics()
     notes = [
         f"{options.chains} chain{'s' * (options.chains > 1)} of {sampler.iterations:,} iterations, "
-        f"{options.discarded:,} of them burn-in; {active.sum()} of {len(active)} factors are active.",
+        f"{options.discarded:,} of them burn-in.",
+        f"{active.sum()} of the {len(active)} factors are active.",
         f"Estimates are posterior means. The deviations of effects come from {draws:,} draws.",
     ]
     if np.isnan(sizes).any():

@@ -12,7 +12,7 @@ from gpmm.solvers.megalmm.trait_step import chunks, draw_normal
 
 
 def prior_means(model: FactorModel, state: Parameters, term: int) -> np.ndarray:
-    """The (k, n) parts of the factors that stay put while a term is updated, on its eigenvectors."""
+    """The (k, n) parts of the factors that stay put while a term is updated, rotated."""
     others = [
         spectrum.restore(part)
         for index, (spectrum, part) in enumerate(
@@ -20,7 +20,9 @@ def prior_means(model: FactorModel, state: Parameters, term: int) -> np.ndarray:
         )
         if index != term
     ]
-    means = model.spectra[term].rotate(sum(others)) if others else np.zeros_like(state.scores)
+    means = np.zeros_like(state.scores)
+    if others:
+        means = model.spectra[term].rotate(np.sum(others, axis=0))
     if model.markers is not None and model.markers.term == term:
         means += state.factor_parts[term]
     return means
@@ -92,7 +94,8 @@ def _likelihood(
     packed, sides = np.zeros((len(first), weights.shape[1])), np.zeros((factors, model.n_rows))
     for chunk in chunks(model.n_traits):
         loadings = state.loadings[:, chunk]
-        sides += loadings @ weigh(adjusted[chunk], spectrum.values, pairs[chunk])
+        weighted = weigh(adjusted[chunk], spectrum.values, pairs[chunk])
+        sides += loadings.astype(model.dtype) @ weighted
         packed += (loadings[first] * loadings[second]) @ weights[chunk]
     positions = np.zeros((factors, factors), dtype=int)
     positions[first, second] = positions[second, first] = np.arange(len(first))

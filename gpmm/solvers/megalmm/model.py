@@ -94,6 +94,11 @@ class FactorModel:
         return len(self.kernels)
 
     @property
+    def dtype(self) -> type[np.floating]:
+        """The precision of the cells. Several terms rotate theirs to and fro, and errors add up."""
+        return np.float32 if self.n_terms == 1 else np.float64
+
+    @property
     def spreads(self) -> np.ndarray:
         """What each term's variances, and last the residual's, are divided by to be its own."""
         return np.array([*(kernel.spread for kernel in self.kernels), 1.0])

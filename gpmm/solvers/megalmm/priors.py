@@ -1,4 +1,7 @@
-"""The priors' constants, for traits standardised to unit variance."""
+"""The priors' constants, for traits standardised to unit variance.
+
+The compiled kernels freeze these, and numba does not notice a change here: delete its cache.
+"""
 
 # A trait's specific variance, summed over the terms and the residual, is inverse-gamma. Its
 # shares are uniform on the simplex: the limit of the paper's grid.

@@ -45,13 +45,15 @@ def update_traits(
 
 def _regressors(model: FactorModel, state: Parameters, term: int) -> list[np.ndarray]:
     """Each block's (B, p + k, n) rotated fixed columns and factors."""
-    found, on_rows = [], None
+    found: list[np.ndarray] = []
+    on_rows, scores = None, state.scores.astype(model.dtype)
     for block in model.blocks:
-        rotated = state.scores[None]
+        rotated = scores[None]
         if not block.complete:
-            on_rows = model.spectra[term].restore(state.scores) if on_rows is None else on_rows
-            rotated = on_rows.take(block.rows, axis=1).swapaxes(0, 1) @ block.spectra[term].vectors
-        found.append(np.concatenate([block.fixed[term], rotated], axis=1))
+            on_rows = model.spectra[term].restore(scores) if on_rows is None else on_rows
+            vectors = block.spectra[term].vectors_like(scores)
+            rotated = on_rows.take(block.rows, axis=1).swapaxes(0, 1) @ vectors
+        found.append(np.concatenate([block.fixed[term], rotated], axis=1, dtype=model.dtype))
     return found
 
 
@@ -71,19 +73,23 @@ def _update_block(
     many = len(regressors) == 1 and len(block.traits) >= MANY_TRAITS
     if many:
         by_curve = weighted_grams(spectrum.curves.curves, regressors[0])
-    kept = np.empty((0 if block.complete else len(block.traits), responses.shape[1]))
+        by_curve = by_curve.reshape(len(by_curve), -1)
+        coordinates = spectrum.curves.coordinates(state.pairs(term, block.traits))
+    kept = np.empty(
+        (0 if block.complete else len(block.traits), responses.shape[1]), responses.dtype
+    )
     for chunk in chunks(len(block.traits)):
         traits, values = block.traits[chunk], responses[chunk]
         pairs = state.pairs(term, traits)
         if many:
-            grams = np.tensordot(spectrum.curves.coordinates(pairs), by_curve, 1)
+            grams = (coordinates[chunk] @ by_curve).reshape(len(traits), regressors.shape[1], -1)
         else:
             grams = weighted_grams(inverse_variances(pairs, spectrum.values), regressors)
         weighted = trait_kernels.weigh(values, spectrum.values, pairs)
-        draws = products(weighted, regressors.swapaxes(1, 2))
+        draws = products(weighted, regressors.swapaxes(1, 2)).astype(float)
         trait_kernels.draw_regressions(grams, draws, traits, *horseshoe, state.trait_variances, rng)
         own[chunk] = draws[:, :fixed]
-        residuals = products(draws, regressors)
+        residuals = products(draws.astype(values.dtype), regressors)
         np.subtract(values, residuals, out=residuals)
         if len(block.gaps):
             first, last = np.searchsorted(block.gaps[:, 0], [chunk.start, chunk.stop])
@@ -145,8 +151,8 @@ def _complete(
     spectrum = model.spectra[term]
     traits = np.concatenate([block.traits for block, _ in partial])
     pairs = state.pairs(term, traits)
-    variances = pairs[:, :1] * spectrum.values + pairs[:, 1:]
-    prior = np.sqrt(variances) * rng.standard_normal(variances.shape)
+    variances = (pairs[:, :1] * spectrum.values + pairs[:, 1:]).astype(model.dtype)
+    prior = np.sqrt(variances) * rng.standard_normal(variances.shape, variances.dtype)
     on_rows, dual, start = spectrum.restore(prior), np.zeros_like(prior), 0
     for block, residuals in partial:
         own, mine = block.spectra[term], slice(start, start + len(residuals))

@@ -67,7 +67,8 @@ class Sem(Solver):
         response = spectrum.rotate(response / fixed.scales[:, None])
         factors = min(options.factors, table.shape[0] - 1, table.shape[1])
         context.advance("fitting the traits", 0)
-        stages = run_stages(response, spectrum.values[0], estimator, equations, factors)
+        replicated = len(np.unique(table.levels[0])) < table.shape[1]
+        stages = run_stages(response, spectrum.values[0], estimator, equations, factors, replicated)
         context.report(change=equations.error)
 
         values, units = stages.values * fixed.scales[:, None], fixed.scales**2

@@ -33,6 +33,7 @@ def run_stages(
     estimator: ShareEstimator,
     equations: Equations,
     factors: int,
+    replicated: bool,
 ) -> Stages:
     """Fits each trait alone, then on the others' principal components, then on what those leave."""
     shares, totals = estimator.estimate(response)
@@ -41,7 +42,7 @@ def run_stages(
     loadings = np.zeros((len(response), 0))
     if factors:
         filled = values + (1 - shares[:, None]) * dual
-        covariates = _covariates(values, filled, eigenvalues, factors)
+        covariates = _covariates(values, filled, eigenvalues, factors, replicated)
         slopes = covariates.slopes(equations.solve(response, shares, covariates), slice(None))
         values = covariates.values(slopes, slice(None))
         left = response - equations.project(values)
@@ -54,7 +55,7 @@ def run_stages(
 
 
 def _covariates(
-    values: np.ndarray, filled: np.ndarray, eigenvalues: np.ndarray, factors: int
+    values: np.ndarray, filled: np.ndarray, eigenvalues: np.ndarray, factors: int, replicated: bool
 ) -> Covariates:
     """The leading principal components of the (traits, n) genetic values.
 
@@ -70,7 +71,11 @@ def _covariates(
     if wide:
         weights = weights @ values.T / np.sqrt(squares[real, None])
     indices = weights @ filled
-    signal = (shares := best_shares(indices, eigenvalues)[0][:, None]) * eigenvalues
+    sizes = np.abs(indices)
+    if replicated:  # which replicates of two traits share a row is arbitrary, and must not count
+        null = eigenvalues == 0
+        sizes[:, null] = np.sqrt(weights**2 @ filled[:, null] ** 2)
+    signal = (shares := best_shares(sizes, eigenvalues)[0][:, None]) * eigenvalues
     # A slope is near the trait's weight in the component, whose mean square is one over the traits.
     return Covariates(weights, filled, indices, signal / (signal + 1 - shares), 2 / len(values))
 
@@ -78,6 +83,6 @@ def _covariates(
 def _loadings(slopes: np.ndarray, covariates: Covariates) -> np.ndarray:
     """The (traits, k) loadings on uncorrelated components of unit variance, the largest first."""
     components = covariates.smoothers * covariates.indices
-    root = np.linalg.qr(components.T, mode="r").T / np.sqrt(components.shape[1])
+    root = np.linalg.qr(components.T)[1].T / np.sqrt(components.shape[1])
     left, lengths, _ = np.linalg.svd(slopes @ root, full_matrices=False)
     return left * lengths * np.where(left.sum(axis=0) < 0, -1, 1)

@@ -83,13 +83,13 @@ class FixedEffects:
             return ()
         return (
             f"{count:,} of the {len(self.scales):,} traits or environments have no variation left "
-            "after their fixed effects. The data say nothing of their variances, which are flagged.",
+            "after their fixed effects. Their variances are flagged as not informed by the data.",
         )
 
     def shared_coefficients(self, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """The shared columns' weighted fit to (traits, rows) values of (traits,) variances."""
         weighted = self.shared / variances[:, None]
-        gram = np.tensordot(weighted, self.shared, [(1, 2), (1, 2)])
+        gram = np.tensordot(weighted, self.shared, ((1, 2), (1, 2)))
         return np.linalg.solve(gram, np.tensordot(weighted, values, 2))
 
     def least_squares(self, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -127,7 +127,7 @@ def _separate(
     transform, projected = sparse.eye_array(matrix.shape[1], format="csc"), -1
     while True:
         owners = _owners(matrix, traits)
-        order, count = np.argsort(owners < 0, kind="stable"), np.count_nonzero(owners >= 0)
+        order, count = np.argsort(owners < 0, kind="stable"), int(np.sum(owners >= 0))
         if count < len(owners):
             matrix, transform, owners = matrix[:, order], transform[:, order], owners[order]
         own = matrix if count == len(owners) else matrix[:, :count]

@@ -42,7 +42,7 @@ class RowKernel:
         return self._basis.genotypes.centred(self._seen)[self._position] / np.sqrt(self.spread)
 
     def effects(self, dual: np.ndarray, copy: int) -> np.ndarray:
-        """One copy's expected (n_effects, T) effects, given that the rows' values are ``K dual``."""
+        """One copy's expected (n_effects, T) effects, if the rows' values are ``K dual``."""
         mine = self.copies == copy
         totals = np.zeros((len(self._seen), dual.shape[1]))
         if len(self._seen) == len(dual):

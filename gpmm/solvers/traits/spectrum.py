@@ -43,13 +43,21 @@ class Spectrum:
         """The (n, rank) matrix ``W`` such that ``W @ W.T`` is a lone kernel's pseudo-inverse."""
         return self.vectors[0, :, self.positive] / np.sqrt(self.values[0, self.positive])
 
+    @cached_property
+    def _single(self) -> np.ndarray:
+        return self.vectors.astype(np.float32)
+
+    def vectors_like(self, values: np.ndarray) -> np.ndarray:
+        """The eigenvectors in the precision of some values."""
+        return self._single if values.dtype == np.float32 else self.vectors
+
     def rotate(self, values: np.ndarray) -> np.ndarray:
         """(T, n) values in the eigenvectors' coordinates; B is one or T."""
-        return products(values, self.vectors)
+        return products(values, self.vectors_like(values))
 
     def restore(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `rotate`."""
-        return products(values, self.vectors.swapaxes(1, 2))
+        return products(values, self.vectors_like(values).swapaxes(1, 2))
 
 
 def products(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:

@@ -1,0 +1,258 @@
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpmm
+from gpmm.errors import ConvergenceWarning, GpmmWarning, ModelError, OptionError
+from gpmm.solvers.megalmm import blocks, factor_step, trait_step
+from tests.solvers.traits.trials import compiled, kinship, trial, wide
+
+pytestmark = pytest.mark.filterwarnings("ignore::gpmm.errors.ConvergenceWarning")
+TERM = "us(env):snp"
+
+
+def fit(data, dosages, formula="y ~ env", **options):
+    model = {"random": TERM, "residual": "us(env)", "genotypes": dosages, "id": "line"}
+    return gpmm.fit(formula, data, **({"method": "megalmm"} | model | options))
+
+
+def assert_like_reml(sampled, exact, terms):
+    """Posterior means lie within a standard error of REML, and the deviations are alike."""
+    for term in terms:
+        ours, theirs = (one.varcomp.query(f"term == {term!r}") for one in (sampled, exact))
+        assert np.all(np.abs(ours.estimate - theirs.estimate) < theirs.std_error)
+        np.testing.assert_allclose(ours.std_error, theirs.std_error, rtol=0.35)
+    for ours, theirs, column in [
+        (sampled.gebv(), exact.gebv(errors=True), "gebv"),
+        (sampled.blups(terms[0]), exact.blups(terms[0], errors=True), "estimate"),
+        (sampled.coef, exact.coef, "estimate"),
+    ]:
+        assert np.mean(((ours[column] - theirs[column]) / theirs.std_error) ** 2) < 0.2**2
+        assert np.mean(ours.std_error / theirs.std_error) == pytest.approx(1, abs=0.08)
+
+
+def test_three_well_determined_traits_agree_with_reml():
+    data, dosages, _ = trial(lines=800, envs=3, markers=400, unphenotyped=30)
+    sampled, exact = (fit(data, dosages, "y ~ env * x", method=m) for m in ("megalmm", "ai-reml"))
+    assert sampled.converged
+    assert_like_reml(sampled, exact, [TERM, "residual"])
+    ours, theirs = sampled.heritability(), exact.heritability()
+    np.testing.assert_allclose(ours.estimate, theirs.estimate, atol=0.03)
+    np.testing.assert_allclose(ours.std_error, theirs.std_error, rtol=0.2)
+
+
+@pytest.mark.parametrize("residual", ["us(env)", "diag(env)"])
+def test_missing_cells_and_a_shared_covariate_agree_with_reml(residual):
+    data, dosages, _ = trial(lines=250, envs=3, markers=60, share=[1, 0.92, 0.6], unphenotyped=9)
+    options = {"formula": "y ~ env + x", "residual": residual}
+    sampled = fit(data, dosages, iterations=900, **options)
+    assert_like_reml(sampled, fit(data, dosages, method="ai-reml", **options), [TERM, "residual"])
+
+
+def test_two_terms_agree_with_reml():
+    data, dosages, _ = trial(lines=240, envs=2, markers=60, share=[1, 0.7])
+    rng, families = np.random.default_rng(3), data.line.str[1:].astype(int) % 60
+    data["family"] = families
+    data["y"] += (
+        rng.normal(0, 0.7, 60)[families]
+        + rng.normal(0, 0.6, (60, 2))[families, 1 * (data.env > "E000")]
+    )
+    random = f"{TERM} + us(env):family"
+    sampled = fit(data, dosages, random=random, iterations=900)
+    exact = fit(data, dosages, random=random, method="ai-reml")
+    assert_like_reml(sampled, exact, [TERM, "us(env):family", "residual"])
+
+
+def test_prediction_uses_other_traits_and_gebv_does_not():
+    data, dosages, _ = trial(lines=300, envs=3, markers=50)
+    data["y"] += np.random.default_rng(2).normal(0, 1, 300)[data.line.str[1:].astype(int)]
+    masked = (data.env == "E000") & (data.line >= "L0150")
+    result, test = fit(data[~masked], dosages, iterations=400), data[masked]
+    genetic = wide(result.gebv(), "gebv")
+    np.testing.assert_allclose(
+        genetic[:, 0],
+        (dosages - dosages.mean())[sorted(dosages)]
+        @ result.marker_effects().query("env == 'E000'").sort_values("marker").effect.to_numpy(),
+        atol=1e-8,
+    )
+    carried = result.predict(test) - result.coef.estimate[0] - genetic[150:, 0]
+    covariance = result.covariance("residual").to_numpy()
+    others = (
+        result.residuals[data.index[~masked & (data.line >= "L0150")]].to_numpy().reshape(-1, 2)
+    )
+    expected = others @ np.linalg.solve(covariance[1:, 1:], covariance[1:, 0])
+    assert np.std(carried - expected) < 0.1 * np.std(expected)
+    assert np.var(test.y - result.predict(test)) < 0.75 * np.var(test.y - genetic[150:, 0])
+
+
+def test_chains_are_seeded_and_extend_exactly():
+    data, dosages, _ = trial(share=0.8)
+    short, long = (fit(data, dosages, iterations=count, burn_in=20) for count in (51, 90))
+    before = short.gebv()
+    for _ in range(2):  # the first extension leaves the fit as it was
+        extended = short.extend(39)
+        assert extended.iterations == len(extended.history) == 90
+        pd.testing.assert_frame_equal(extended.marker_effects(), long.marker_effects())
+        pd.testing.assert_frame_equal(extended.table("diagnostics"), long.table("diagnostics"))
+    pd.testing.assert_frame_equal(short.gebv(), before)
+    other = fit(data, dosages, iterations=51, burn_in=20, seed=5)
+    assert not np.allclose(other.gebv().gebv, before.gebv)
+
+
+def test_units_and_row_order_do_not_matter():
+    data, dosages, _ = trial(share=0.8)
+    units, index = np.array([1e-6, 1, 1e6, 3]), data.env.str[1:].astype(int)
+    changed = data.assign(y=(data.y + 100) * units[index]).sample(frac=1, random_state=0)
+    first, second = (fit(one, dosages, "y ~ 0 + env", iterations=60) for one in (data, changed))
+    for column in ("gebv", "std_error"):
+        np.testing.assert_allclose(
+            wide(second.gebv(), column) / units, wide(first.gebv(), column), atol=1e-5
+        )
+    np.testing.assert_allclose(second.correlation(TERM), first.correlation(TERM), atol=1e-6)
+
+
+def many_traits(traits, lines=80):
+    """Two factors behind all traits, and a first trait that is half masked."""
+    rng = np.random.default_rng(0)
+    _, dosages, genetic = trial(lines=lines, envs=2, markers=40)
+    genetic[:, 1] -= genetic[:, 0]
+    loadings = rng.normal(size=(2, traits))
+    loadings[:, 0] = 1
+    table = (genetic + rng.normal(0, 0.4, genetic.shape)) @ loadings + rng.normal(
+        size=(lines, traits)
+    )
+    table[lines // 2 :, 0] = np.nan
+    data = pd.DataFrame(table).add_prefix("g").assign(line=dosages.index)
+    return data, dosages, genetic @ loadings, loadings
+
+
+def test_secondary_traits_help_and_spare_factors_switch_off():
+    data, dosages, truth, loadings = many_traits(150)
+    model = {"random": "snp", "genotypes": dosages, "id": "line"}
+    options = {"residual": "us(trait)", "method": "megalmm", "factors": 6, "iterations": 300}
+    result = gpmm.fit('cbind("g*") ~ 1', data, **model, **options)
+    alone = gpmm.fit("g0 ~ 1", data, **model).gebv().gebv[40:]
+    joint = result.gebv().query("trait == 'g0'").gebv[40:]
+    assert np.corrcoef(joint, truth[40:, 0])[0, 1] > np.corrcoef(alone, truth[40:, 0])[0, 1] + 0.1
+    assert result.table("factors").active.sum() == 2
+    found = result.table("loadings").estimate.to_numpy().reshape(6, -1)[:2]
+    explained = np.linalg.lstsq(found.T, loadings.T)[0].T @ found
+    assert np.var(loadings - explained) < 0.1
+
+
+def test_the_shortcuts_for_many_traits_leave_the_chain_unchanged(monkeypatch):
+    data, dosages, _ = trial(lines=30, envs=150, markers=40, share=0.97)
+    quick = fit(data, dosages, iterations=4, factors=3)
+    for module in (trait_step, factor_step):
+        monkeypatch.setattr(module, "MANY_TRAITS", 10**6)
+    plain = fit(data, dosages, iterations=4, factors=3)
+    np.testing.assert_allclose(quick.gebv().gebv, plain.gebv().gebv, atol=1e-3)
+
+
+def test_imputed_and_integrated_cells_give_the_same_posterior(monkeypatch):
+    data, dosages, _ = trial(lines=80, envs=8, markers=30)
+    data = data[(data.env > "E005") | (data.line < "L0050")]  # six traits share a pattern
+    integrated = fit(data, dosages, iterations=700, factors=3).gebv()
+    monkeypatch.setattr(blocks, "EIGENVECTOR_CELLS", 0)
+    imputed = fit(data, dosages, iterations=700, factors=3).gebv()
+    assert np.mean(((imputed.gebv - integrated.gebv) / integrated.std_error) ** 2) < 0.2**2
+
+
+def test_no_matrix_of_traits_by_traits_is_built():
+    data, dosages, _, _ = many_traits(4000, lines=12)
+    design = compiled('cbind("g*") ~ 1', data, "snp", "us(trait)", dosages)
+    gpmm.solve(
+        compiled("cbind(g0:g99) ~ 1", data, "snp", "us(trait)", dosages), "megalmm", iterations=2
+    )
+    tracemalloc.start()
+    solution = gpmm.solve(design, "megalmm", iterations=4, factors=3)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4000**2 * 4
+    assert solution.terms[0].covariance.loadings.shape[1] <= 64
+
+
+def test_horseshoe_markers_find_a_few_large_effects():
+    rng = np.random.default_rng(0)
+    data, dosages, _ = trial(lines=120, envs=5, markers=200, unphenotyped=40)
+    truth = ((dosages - dosages.mean()).iloc[:, :3].sum(axis=1) / 1.5).to_numpy()
+    data["y"] = truth[data.line.str[1:].astype(int)] + rng.normal(size=len(data))
+    options = {"iterations": 300, "factors": 2}
+    fits = [fit(data, dosages, marker_prior=name, **options) for name in ("gaussian", "horseshoe")]
+    errors = [np.mean((wide(one.gebv(), "gebv")[120:].T - truth[120:]) ** 2) for one in fits]
+    assert errors[1] < 0.3 * errors[0]
+    effects = fits[1].blups(TERM).groupby("marker")[["estimate", "std_error"]].mean()
+    assert set(effects.estimate.abs().nlargest(3).index) == {"m0", "m1", "m2"}
+    assert np.all(np.abs(effects.estimate["m0"] - 1 / 1.5) < 3 * effects.std_error["m0"])
+    assert 0.35 < fits[1].heritability().estimate.mean() < 0.65
+
+
+def test_a_pedigree_and_marker_effects_by_environment():
+    data, dosages, _ = trial(lines=50, envs=2, markers=30, unphenotyped=6)
+    rng = np.random.default_rng(0)
+    data["z"] = data.y + rng.normal(size=len(data))
+    parents = [[None, None] if i < 8 else rng.choice(dosages.index[:i], 2) for i in range(56)]
+    pedigree = pd.DataFrame(parents, dosages.index, ["sire", "dam"]).reset_index(names="id")
+    model = {
+        "genotypes": dosages,
+        "id": "line",
+        "kernels": {"A": gpmm.Pedigree.from_frame(pedigree)},
+    }
+    model["random"] = "vm(line, A) + snp:env"
+    sampled = gpmm.fit("cbind(y, z) ~ env", data, method="megalmm", iterations=600, **model)
+    exact = gpmm.fit("cbind(y, z) ~ env", data, fixed_variances=sampled.variances(), **model)
+    ours, theirs = sampled.gebv(), exact.gebv(errors=True)
+    assert np.mean(((ours.gebv - theirs.gebv) / theirs.std_error) ** 2) < 0.2**2
+    assert np.mean(ours.std_error / theirs.std_error) == pytest.approx(1, abs=0.1)
+
+
+def test_markers_and_their_kinship_give_the_same_posterior():
+    data, dosages, _ = trial(lines=40, unphenotyped=10)
+    markers = fit(data, dosages, iterations=8).gebv()
+    model = {"random": "us(env):vm(line, K)", "kernels": {"K": kinship(dosages)}}
+    kernel = fit(data, None, iterations=8, **model).gebv()
+    np.testing.assert_allclose(
+        kernel[["gebv", "std_error"]], markers[["gebv", "std_error"]], atol=1e-2
+    )
+
+
+def test_what_the_data_cannot_inform_is_flagged():
+    data, dosages, _ = trial(envs=5)
+    data.loc[data.env == "E000", "y"] = 3.0
+    data = data[(data.env != "E001") | (data.line == "L0001")]
+    data = data[
+        ~(
+            (data.env == "E002") & (data.line < "L0030")
+            | (data.env == "E003") & (data.line >= "L0030")
+        )
+    ]
+    with pytest.warns(GpmmWarning, match="2 of the 5 traits"):
+        result = fit(data, dosages, iterations=60)
+    flags = result.varcomp.query("term == 'residual'").set_index(["level_1", "level_2"]).boundary
+    assert flags["E000", "E000"] and flags["E001", "E001"] and flags["E002", "E003"]
+    assert not flags["E002", "E004"] and np.isfinite(result.gebv().gebv).all()
+
+
+def test_diagnostics_decide_convergence():
+    data, dosages, _ = trial()
+    with pytest.warns(ConvergenceWarning):
+        result = fit(data, dosages, max_iter=90)
+    assert result.iterations == 90 and result.table("diagnostics").ess.min() < 100
+    assert fit(data, dosages, iterations=90, min_ess=1, max_rhat=5).converged
+    assert not fit(data, dosages, iterations=1, chains=1).converged
+
+
+def test_refusals_name_the_cause():
+    data, dosages, _ = trial()
+    for model, error, words in [
+        ({"residual": None}, ModelError, r"ask for us\("),
+        ({"random": "snp"}, ModelError, "without a term such as"),
+        ({"random": f"{TERM} + family"}, ModelError, "'family'"),
+        ({"iterations": 50, "burn_in": 50}, OptionError, "leaves none"),
+        ({"factors": 0}, OptionError, "at least 1"),
+        ({"random": "us(env):family", "marker_prior": "horseshoe"}, OptionError, "needs a marker"),
+    ]:
+        with pytest.raises(error, match=words):
+            fit(data, dosages, **model)
