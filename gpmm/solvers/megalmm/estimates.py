@@ -47,7 +47,8 @@ def _component(sampler: Sampler, posterior: Posterior, number: int) -> Component
     specific = np.maximum(variances - np.einsum("ij,ij->i", loadings, loadings), 0)
     squares = sampler.mean("variances squared")[:, number]
     errors = np.sqrt(np.maximum(squares - variances**2, 0)) * units
-    flags = model.fixed.uninformed
+    flat = [spectrum.flat for spectrum in model.spectra]
+    flags = model.fixed.uninformed | [*flat, any(flat)][number]
     if loadings.size and size <= _LISTED_TRAITS:
         rows, columns = np.triu_indices(size, 1)
         entries = posterior.entries(np.c_[np.full(len(rows), number), rows, columns])
@@ -114,6 +115,11 @@ def _remarks(
         )
     if model.markers is not None:
         notes.append("Marker effects on the factors have a horseshoe prior.")
+    if not model.in_factors[-1]:
+        notes.append(
+            "The residuals are independent, as declared, so all that traits have in common is put "
+            "down to the random terms. If they share other causes, ask for a us(...) residual."
+        )
     if active.all() and len(active) < model.n_traits:
         notes.append("Every factor is active, so the data may hold more: raise factors=.")
     return tuple(notes), model.fixed.warnings()

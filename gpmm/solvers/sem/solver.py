@@ -62,9 +62,7 @@ class Sem(Solver):
         estimator = ShareEstimator(fixed.patterns, matrix, spectrum)
         del matrix
         equations = Equations(fixed.patterns, spectrum, options.tol, options.max_iter)
-        shared = fixed.shared_coefficients(fixed.centred, fixed.scales**2)
-        response = fixed.centred - np.tensordot(shared, fixed.shared, 1)
-        response = spectrum.rotate(response / fixed.scales[:, None])
+        response = spectrum.rotate(fixed.centred / fixed.scales[:, None])
         factors = min(options.factors, table.shape[0] - 1, table.shape[1])
         context.advance("fitting the traits", 0)
         replicated = len(np.unique(table.levels[0])) < table.shape[1]
@@ -80,8 +78,9 @@ class Sem(Solver):
         genetic = FactorForm(
             loadings / np.sqrt(kernel.spread), stages.genetic.specific * units / kernel.spread
         )
-        at_zero = fixed.uninformed | (stages.shares <= LEAST_SHARE)
-        at_one = fixed.uninformed | (stages.shares >= MOST_SHARE)
+        unknown = fixed.uninformed | spectrum.flat
+        at_zero = unknown | (stages.shares <= LEAST_SHARE)
+        at_one = unknown | (stages.shares >= MOST_SHARE)
         return Solution(
             fixed=fixed.least_squares(left, np.where(fixed.uninformed, units, noise)),
             terms=(Component(genetic, effects, boundary=at_zero),),

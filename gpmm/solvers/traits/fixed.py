@@ -33,7 +33,7 @@ class FixedEffects:
     ----------
     shared : (shared columns, traits, rows) array, orthogonal to the traits' own columns
     transform : (p, p) sparse array that turns working coefficients into the design's
-    centred : (traits, rows) responses less their fit on the trait's own columns; zero if missing
+    centred : (traits, rows) responses less their least-squares fit; zero if missing
     offsets : (p,) working coefficients of that fit
     scales : (traits,) standard deviations of ``centred``
     uninformed : (traits,) whether nothing is left of a trait, so that its scale is borrowed
@@ -63,12 +63,15 @@ class FixedEffects:
                 offsets[pattern.columns] += np.linalg.solve(triangle, scores.T).T
             centred[cells] = values
             freedom[pattern.traits] = len(pattern.rows) - basis.shape[1]
-        scales = np.sqrt(np.einsum("ij,ij->i", centred, centred) / np.maximum(freedom, 1))
-        uninformed = (freedom < 1) | (scales <= 1e-14 * sizes)
-        centred[uninformed] = 0
-        scales[uninformed] = 1 if uninformed.all() else np.median(scales[~uninformed])
         tables = np.array([table.arrange(column) for column in shared.T])
         tables = tables.reshape(-1, *table.shape)
+        scales, uninformed = _scales(centred, freedom, sizes)
+        for _ in range(2 if len(tables) else 0):  # the first weights can be far off
+            coefficients = _weighted_fit(tables, centred, scales**2)
+            centred -= np.tensordot(coefficients, tables, 1)
+            offsets[-len(tables) :] += coefficients
+            scales, uninformed = _scales(centred, freedom, sizes)
+        centred[uninformed] = 0
         return cls(patterns, tables, transform, centred, offsets, scales, uninformed)
 
     @staticmethod
@@ -86,12 +89,6 @@ class FixedEffects:
             "after their fixed effects. Their variances are flagged as not informed by the data.",
         )
 
-    def shared_coefficients(self, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """The shared columns' weighted fit to (traits, rows) values of (traits,) variances."""
-        weighted = self.shared / variances[:, None]
-        gram = np.tensordot(weighted, self.shared, ((1, 2), (1, 2)))
-        return np.linalg.solve(gram, np.tensordot(weighted, values, 2))
-
     def least_squares(self, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """The design's coefficients, by a weighted fit to what is left of ``centred``."""
         working = np.zeros(len(self.offsets))
@@ -99,12 +96,29 @@ class FixedEffects:
             basis, triangle = np.linalg.qr(pattern.matrix)
             scores = values[pattern.traits].take(pattern.rows, axis=1) @ basis
             working[pattern.columns] = np.linalg.solve(triangle, scores.T).T
-        working[len(working) - len(self.shared) :] = self.shared_coefficients(values, variances)
+        working[len(working) - len(self.shared) :] = _weighted_fit(self.shared, values, variances)
         return self.coefficients(working)
 
     def coefficients(self, working: np.ndarray) -> np.ndarray:
         """The design's coefficients from (..., p) working coefficients of ``centred``."""
         return (self.transform @ (working + self.offsets).T).T
+
+
+def _scales(
+    centred: np.ndarray, freedom: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The traits' standard deviations, and which are mere rounding beside their ``sizes``."""
+    scales = np.sqrt(np.einsum("ij,ij->i", centred, centred) / np.maximum(freedom, 1))
+    uninformed = (freedom < 1) | (scales <= 1e-13 * sizes)
+    scales[uninformed] = 1 if uninformed.all() else np.median(scales[~uninformed])
+    return scales, uninformed
+
+
+def _weighted_fit(columns: np.ndarray, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The coefficients of (s, traits, rows) columns for values of (traits,) variances."""
+    weighted = columns / variances[:, None]
+    gram = np.tensordot(weighted, columns, ((1, 2), (1, 2)))
+    return np.linalg.solve(gram, np.tensordot(weighted, values, 2))
 
 
 def _owners(matrix: sparse.csc_array, traits: np.ndarray) -> np.ndarray:

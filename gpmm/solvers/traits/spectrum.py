@@ -39,6 +39,13 @@ class Spectrum:
         return slice(int(np.count_nonzero(self.values[0] == 0)), None)
 
     @property
+    def flat(self) -> bool:
+        """Whether a lone kernel, but for one direction, is a multiple of the identity, so that no
+        data can tell its variance from the residual's."""
+        values = self.values[0]
+        return len(values) < 3 or bool(min(np.ptp(values[1:]), np.ptp(values[:-1])) < 1e-9)
+
+    @property
     def whitener(self) -> np.ndarray:
         """The (n, rank) matrix ``W`` such that ``W @ W.T`` is a lone kernel's pseudo-inverse."""
         return self.vectors[0, :, self.positive] / np.sqrt(self.values[0, self.positive])

@@ -256,3 +256,17 @@ def test_refusals_name_the_cause():
     ]:
         with pytest.raises(error, match=words):
             fit(data, dosages, **model)
+
+
+def test_a_mean_that_only_shared_columns_fit_leaves_no_trace():
+    data, dosages, _ = trial()
+    near, far = (
+        fit(data.assign(y=data.y + mean), dosages, "y ~ C(env, Sum)", iterations=30).heritability()
+        for mean in (0, 1e4)
+    )
+    np.testing.assert_allclose(far.estimate, near.estimate, atol=0.02)
+
+
+def test_a_term_that_is_one_with_the_residual_is_flagged():
+    data, _, _ = trial()
+    assert fit(data, None, random="us(env):line", iterations=6).varcomp.boundary.all()
