@@ -8,7 +8,7 @@ import numpy as np
 class Anderson:
     """Extrapolates ``x -> g(x)`` from its last few evaluations."""
 
-    def __init__(self, depth: int = 5) -> None:
+    def __init__(self, depth: int = 6) -> None:
         self._history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=depth + 1)
 
     def extrapolate(self, point: np.ndarray, image: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -4,8 +4,12 @@ import numpy as np
 
 
 def default_floor(size: int) -> float:
-    """The least eigenvalue for ``size`` levels, from ``python -m benchmarks.bending``."""
-    return 0.1
+    """The least eigenvalue for ``size`` levels, from ``python -m benchmarks.bending``.
+
+    With few levels the floor hardly affects accuracy, so it is kept low, where it limits a
+    correlation least.
+    """
+    return min(0.15, 0.015 * size)
 
 
 def bend(correlation: np.ndarray, floor: float) -> tuple[np.ndarray, float]:

@@ -68,7 +68,8 @@ class Equations:
     def weigh(self, precisions: np.ndarray) -> None:
         """Takes the records' residual precisions, after the blocks have taken their priors."""
         self._precisions = precisions
-        self._total = float(self._absorption.deviations**2 @ precisions)
+        # Capped, or one group with hardly any residual variance would hide the moves of the rest.
+        self._total = min(float(self._absorption.deviations**2 @ precisions), 5.0 * len(precisions))
         kept = min(self.n_steps, DEPTH + 1)
         if self._reweights:
             self._least_squares = LeastSquares(self._absorption.fixed, precisions)

@@ -12,6 +12,8 @@ from gpmm.solvers.gauss_seidel.blocks import Moments
 from gpmm.solvers.gauss_seidel.priors import Estimator, Prior
 from gpmm.solvers.gauss_seidel.residual import response_variances
 
+_LEAST_RESIDUAL = 1e-3  # as a share of a term's variance among the same records
+
 
 class TermEstimator(Estimator):
     """What the updates of any random term know about its data."""
@@ -41,10 +43,18 @@ class TermEstimator(Estimator):
         # The threshold allows for products in single precision.
         self.informed = varies & (traces > (1e-5 if term.basis else 1e-10) * squares)
         spreads = np.where(self.informed, traces, squares) / np.maximum(self.counts, 1)
+        self._spreads = spreads
         self.ceilings = variances / np.where(spreads > 0, spreads, 1.0)
         entries = absorption.weights[records], (groups, residual.groups[records])
         self._exposure = sparse.csr_array(entries, (term.n_groups, residual.structure.size))
         self.group_weights = self._exposure.sum(axis=1)
+
+    def least_residuals(self, prior: Prior) -> np.ndarray | float:
+        """With relatives in several groups, a heritability of one in any stalls the steps."""
+        if self.term.basis is None or self.term.n_groups == 1:
+            return 0.0
+        genetic = self.by_group(prior.variances * self._spreads)[:, 0] @ self._exposure
+        return _LEAST_RESIDUAL * genetic / self._exposure.sum(axis=0)
 
     def by_level(self, values: np.ndarray) -> np.ndarray:
         """The (S,) totals of (groups, effects) values."""
@@ -87,6 +97,9 @@ class QuadraticEstimator(TermEstimator):
         self._nonlinear = nonlinear if term.kind == "markers" else 0.0
         self._floor = default_floor(term.structure.size) if bend_floor is None else bend_floor
         self._kept = 1.0  # the share of the correlations that the last bending left
+        # Equation 6 gives a level with a handful of records so little weight beside a large one
+        # that their covariance drifts without settling. Such levels are left uncorrelated.
+        self._linked = self.informed & (self.counts >= min(10, self.counts.max() / 10))
         self._overlaps = None
         if self.correlated and not term.indicator:
             self._overlaps = _overlaps(term, absorption)
@@ -132,8 +145,12 @@ class QuadraticEstimator(TermEstimator):
         """Bounds the variances, imposes the structure on the correlations, and bends them."""
         scale = Prior(np.diag(self.bounded(covariance.diagonal(), prior))).scale
         correlation = np.clip(covariance / scale, -1, 1)
+        # As a variance vanishes its correlations become noise, which would bend all the others.
+        # They fade out once it explains less than one record's worth of the response.
+        fading = np.sqrt(np.minimum(1, scale.diagonal() / self.ceilings * self.counts))
+        correlation *= np.outer(fading, fading) * np.outer(self._linked, self._linked)
         np.fill_diagonal(correlation, 0)
-        correlation += np.diag(self.informed)
+        correlation += np.diag(self._linked)
         # Projecting in units of each trait's deviation keeps a large trait from taking the factors.
         units = np.sqrt(np.outer(self.trait_variances, self.trait_variances))
         projected = self.term.structure.project(correlation * scale / units) * units
@@ -162,7 +179,9 @@ class QuadraticEstimator(TermEstimator):
         levels = super().boundary(prior)
         if not self.correlated:
             return levels
-        result = levels[:, None] | levels
+        apart = levels | ~self._linked
+        result = apart[:, None] | apart
+        np.fill_diagonal(result, levels)
         if self._kept < 1:
             result |= ~np.eye(len(levels), dtype=bool)
         if self.term.basis is None and self.term.structure.name == "us":
@@ -177,6 +196,11 @@ class QuadraticEstimator(TermEstimator):
             result.append(
                 f"Bending multiplied the correlations of {label!r} by {self._kept:.3f}, to bring "
                 f"their least eigenvalue up to bend_floor={self._floor:g}."
+            )
+        if few := np.count_nonzero(~self._linked):
+            result.append(
+                f"{few:,} level(s) of {label!r} have too few records, or a constant response, so "
+                "their covariances were held at zero."
             )
         if pairs := int(np.triu(self._unshared, 1).sum()):
             result.append(

@@ -22,6 +22,10 @@ from gpmm.solvers.solution import Solution
 
 _MOST_STEPS = 20  # between two variance updates
 _HASTY_UPDATES = 15  # these follow rough solutions; a slower iteration needs finer ones
+_ADVICE = (
+    "Covariances may not settle with few records per level. Try corh(), fa() or a larger "
+    "bend_floor."
+)
 
 
 class IterativeSolver(Solver):
@@ -68,7 +72,7 @@ class IterativeSolver(Solver):
             for block in blocks
             for term, moments in zip(block.terms, block.moments(absorption), strict=True)
         ]
-        rules.append(ResidualEstimator(residual, absorption))
+        residual_rule = ResidualEstimator(residual, absorption)
         sweeps = any(plan.sweeps for plan in plans if plan.terms[0].basis)
         equations = Equations(
             blocks,
@@ -77,9 +81,11 @@ class IterativeSolver(Solver):
             reweights=not absorption.separates(residual.groups, residual.structure.size),
             in_turn=sweeps,
         )
-        priors, converged, iterations = _iterate(design, equations, rules, options, context)
+        priors, converged, iterations = _iterate(
+            design, equations, rules, residual_rule, options, context
+        )
 
-        *parts, last = (rule.component(prior) for rule, prior in zip(rules, priors, strict=True))
+        parts = [rule.component(prior) for rule, prior in zip(rules, priors[:-1], strict=True)]
         terms, remaining = {}, iter(parts)
         for plan, block, stacked in zip(plans, blocks, equations.effects(), strict=True):
             for index, rows in zip(plan.indices, block.rows, strict=True):
@@ -90,9 +96,10 @@ class IterativeSolver(Solver):
         return Solution(
             fixed=absorption.coefficients + equations.fixed * absorption.unit,
             terms=tuple(terms[index] for index in sorted(terms)),
-            residual=last,
+            residual=residual_rule.component(priors[-1]),
             converged=converged,
             iterations=iterations,
+            warnings=() if converged or not any(rule.correlated for rule in rules) else (_ADVICE,),
             notes=(
                 f"Engine: {engine}, {equations.n_steps:,} steps.",
                 *(note for rule in rules for note in rule.notes()),
@@ -103,12 +110,13 @@ class IterativeSolver(Solver):
 def _iterate(
     design: Design,
     equations: Equations,
-    rules: Sequence[Estimator],
+    term_rules: Sequence[Estimator],
+    residual_rule: ResidualEstimator,
     options: IterationOptions,
     context: Context,
 ) -> tuple[list[Prior], bool, int]:
     """The final priors, whether they converged, and the updates made."""
-    *term_rules, residual_rule = rules
+    rules: list[Estimator] = [*term_rules, residual_rule]
     priors = [*(rule.start(0.5 / len(term_rules)) for rule in term_rules), residual_rule.start(0.5)]
     accelerator, moved, weights = Accelerator(rules), 1.0, design.residual.weights
     for iteration in range(1, options.max_iter + 1):
@@ -124,6 +132,9 @@ def _iterate(
                 break
         pairs = zip(equations.blocks, equations.effects(), strict=True)
         solutions = [effects[rows] for block, effects in pairs for rows in block.rows]
+        residual_rule.least = sum(
+            rule.least_residuals(prior) for rule, prior in zip(term_rules, priors, strict=False)
+        )
         updated = [
             prior if rule is residual_rule and rule.held else rule.update(own, prior, precisions)
             for rule, own, prior in zip(

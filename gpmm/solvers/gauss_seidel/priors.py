@@ -88,19 +88,27 @@ class Estimator(ABC):
         np.fill_diagonal(covariance, variances)
         return Prior(covariance)
 
+    def floors(self) -> np.ndarray:
+        """The least variances."""
+        return FLOOR * self.ceilings
+
     def bounded(self, variances: np.ndarray, prior: Prior) -> np.ndarray:
         """Keeps variances positive. One falls tenfold at most, lest an early update strand it."""
-        return np.maximum(variances, np.maximum(prior.variances / 10, FLOOR * self.ceilings))
+        return np.maximum(variances, np.maximum(prior.variances / 10, self.floors()))
 
     def boundary(self, prior: Prior) -> np.ndarray:
         """Which estimates are at a bound or not informed by the data."""
-        return (prior.variances <= 3 * FLOOR * self.ceilings) | ~self.informed
+        return (prior.variances <= 1.5 * self.floors()) | ~self.informed
 
     def component(self, prior: Prior) -> Component:
         """The estimates in the response's units."""
         if self.given is not None and self.given.held:
             return Component(self.given.covariance)
         return Component(prior.matrix() * self.unit**2, boundary=self.boundary(prior))
+
+    def least_residuals(self, prior: Prior) -> np.ndarray | float:
+        """The residual variances below which this component's equations are too ill-conditioned."""
+        return 0.0
 
     def notes(self) -> list[str]:
         """Sentences for the summary."""

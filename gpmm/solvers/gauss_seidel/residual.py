@@ -33,6 +33,10 @@ class ResidualEstimator(Estimator):
         self._freedom = absorption.degrees_of_freedom(residual.groups, size)
         self.ceilings = response_variances(absorption, slice(None), residual.groups, size)[0]
         self.informed = self._freedom > 1e-6
+        self.least: np.ndarray | float = 0.0  # what the random terms need at present
+
+    def floors(self) -> np.ndarray:
+        return np.maximum(super().floors(), self.least)
 
     def update(self, solution: np.ndarray, prior: Prior, precisions: np.ndarray) -> Prior:
         sums = np.bincount(self._groups, self._scores * solution, len(self._freedom))

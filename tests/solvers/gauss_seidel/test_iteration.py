@@ -110,6 +110,26 @@ def test_an_environment_without_information_beside_a_main_effect(method, size):
 
 
 @GAUSSIAN
+def test_an_environment_with_a_handful_of_records_is_left_uncorrelated(method):
+    data = pd.concat([DATA, DATA.sample(5, random_state=0).assign(env="odd")])
+    solution, found = solve(method, data, "us(env):snp", "diag(env)")
+    part = solution.terms[0]
+    assert not part.covariance[3, :3].any() and part.boundary[3, :3].all()
+    assert any("too few records" in note for note in solution.notes)
+    assert_allclose(found[:-5], solve(method, DATA, "us(env):snp", "diag(env)")[1], atol=2e-3)
+
+
+@GAUSSIAN
+def test_a_heritability_of_one_stops_at_a_bound(method):
+    data, genotypes = trial(1, markers=150)
+    data = data[data.rep == 0]
+    leading = np.linalg.svd((genotypes - genotypes.mean()).fillna(0))[0][:, :5].sum(axis=1)
+    data["y"] = data.y.mask(data.env == "E0", data.line.map(pd.Series(leading, genotypes.index)))
+    solution, _ = solve(method, data, "us(env):snp", "diag(env)", genotypes=genotypes)
+    assert solution.residual.boundary[0] and solution.residual.covariance[0, 0] > 0
+
+
+@GAUSSIAN
 def test_environments_that_share_no_line(method):
     data = DATA.assign(env=np.where(DATA.line < "L028", "a", "b"))
     solution, _ = solve(
