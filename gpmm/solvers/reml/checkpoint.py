@@ -15,6 +15,7 @@ from gpmm.design import Design
 from gpmm.design.bases import GridBasis, KernelBasis, MarkerBasis, PrecisionBasis
 from gpmm.errors import FileFormatError, OptionError
 from gpmm.solvers.reml.optimiser import Progress
+from gpmm.solvers.reml.parameters import Parameters
 
 _FORMAT = "gpmm REML checkpoint 1"
 
@@ -32,7 +33,7 @@ class Checkpoint:
             digest.update(np.ascontiguousarray(piece, float) if is_array else repr(piece).encode())
         self.fingerprint = digest.hexdigest()
 
-    def read(self) -> tuple[Progress, History] | None:
+    def read(self, parameters: Parameters) -> tuple[Progress, History] | None:
         """None if there is no file yet."""
         if not self.path.exists():
             return None
@@ -44,18 +45,15 @@ class Checkpoint:
                     raise ValueError
                 saved = json.loads(start + file.read())
             method, fingerprint = saved["method"], saved["fingerprint"]
-            progress, history = _progress(saved["progress"]), list(map(dict, saved["history"]))
+            if (method, fingerprint) == (self.method, self.fingerprint):
+                return _progress(saved["progress"], parameters), list(map(dict, saved["history"]))
         except OSError as error:
             raise FileFormatError(f"Cannot read {self.path}: {error.strerror or error}.") from error
         except (ValueError, KeyError, TypeError) as error:
             raise FileFormatError(
                 f"{self.path} is not a REML checkpoint, or is damaged. Name another file."
             ) from error
-        if method != self.method:
-            raise self.refusal(f"the method {method!r}")
-        if fingerprint != self.fingerprint:
-            raise self.refusal()
-        return progress, history
+        raise self.refusal(f"the method {method!r}") if method != self.method else self.refusal()
 
     def refusal(self, owner: str = "another model or other data") -> OptionError:
         return OptionError(
@@ -79,12 +77,25 @@ class Checkpoint:
             raise FileFormatError(f"Cannot write {self.path}: {error.strerror}.") from error
 
 
-def _progress(saved: dict[str, Any]) -> Progress:
-    pairs = {
-        name: [(np.array(first, float), np.array(second, float)) for first, second in saved[name]]
-        for name in ("secants", "updates")
-    }
-    return Progress(**{**saved, **pairs, "vector": np.array(saved["vector"], float)})
+def _progress(saved: dict[str, Any], parameters: Parameters) -> Progress:
+    """Raises ValueError, KeyError or TypeError for contents of the wrong kind or size."""
+
+    def pairs(name: str, size: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        arrays = np.array(saved[name], float).reshape(len(saved[name]), 2, size)
+        return [(first, second) for first, second in arrays]
+
+    return Progress(
+        vector=np.asarray_chkfinite(saved["vector"], float).reshape(parameters.size),
+        em=bool(saved["em"]),
+        loglik=float(saved["loglik"]),
+        floor=float(saved["floor"]),
+        damping=float(saved["damping"]),
+        iterations=int(saved["iterations"]),
+        em_iterations=int(saved["em_iterations"]),
+        gains=list(map(float, saved["gains"])),
+        secants=pairs("secants", int(parameters.free.sum())),
+        updates=pairs("updates", parameters.size),
+    )
 
 
 def _identity(design: Design) -> Iterator[Any]:

@@ -70,17 +70,21 @@ def remarks(
             f"The data cannot inform, or cannot tell apart, some parameters of {listing(labels)}. "
             "They are flagged and have no standard error; other values would fit equally well."
         )
-    residual = parameters.blocks[-1]
-    if residual.held is None:
-        vanished = residual.structure.matrix(iterate.vector[residual.own]).diagonal() == 0
-        if count := np.count_nonzero(vanished & parameters.constant):
-            where = f" in {count:,} of the groups of {design.residual.label!r}" * (
-                len(vanished) > 1
-            )
-            warnings.append(
-                f"The fixed effects leave no variation in the response{where}. The likelihood has "
-                "no finite maximum, and variances shared with those records are drawn to zero."
-            )
+    if iterate.unbounded:
+        count, label = (
+            np.sum(parameters.constant & (iterate.floor_pull > 0.1)),
+            design.residual.label,
+        )
+        where = f" in {count:,} of the groups of {label!r}" * (len(parameters.constant) > 1)
+        cause = (
+            f"The fixed effects leave no variation in the response{where}"
+            if count
+            else "The model can fit some records, or some combination of them, exactly"
+        )
+        warnings.append(
+            f"{cause}, so the likelihood has no finite maximum. Do not compare it with another "
+            "fit's, and distrust the variances that those records share with others."
+        )
     return notes, warnings
 
 

@@ -9,9 +9,9 @@ from gpmm.errors import ModelError
 from gpmm.solvers.reml import expectation
 from gpmm.solvers.reml.form import Form
 from gpmm.solvers.reml.parameters import FLOOR, Parameters
-from gpmm.solvers.reml.steps import Iterate, Secant
+from gpmm.solvers.reml.steps import NO_INFORMATION, Iterate, Secant
 
-_LEAST_FLOOR = 1e-11
+_LEAST_FLOOR = 1e-10
 _NEAR = 1.0  # the predicted gain below which the likelihood is close to quadratic
 _UNIMPORTANT = 1e-3  # a gain that is given up if rounding error stands in its way
 _SECANTS = 6
@@ -90,19 +90,32 @@ class Climb:
             hessian = self._hessian()
             vector, gain = self.current.step(hessian)
             following = None
-            if gain > self.tol or self._reaches_boundary(vector, gain):
+            if gain > self.tol or gain < -_UNIMPORTANT or self._reaches_boundary(vector, gain):
                 if progress.iterations >= max_iter:
                     return
                 progress.gains.append(gain)
                 following = self._em_step(vector) or self._ai_step(hessian, vector, gain)
             following = following or self._lower_floor()
             if following is None:
-                self.converged = gain < _UNIMPORTANT or self._only_noise_left(hessian)
+                self.converged = abs(gain) < _UNIMPORTANT or self._only_noise_left(hessian)
                 return
             change = np.abs(following.vector - self.current.vector).max()
             self.move_to(following)
             if report:
                 report(following, float(change))
+
+    def drop_uninformed(self) -> None:
+        """Zeroes the terms that the likelihood ignores, such as one that repeats a fixed factor."""
+        parameters, vector = self.parameters, self.current.vector.copy()
+        if not parameters.free.any():
+            return
+        ignored = np.zeros(parameters.size, bool)
+        ignored[parameters.free] = self.current.information.diagonal() < NO_INFORMATION
+        for block in parameters.blocks[:-1]:
+            if block.held is None and ignored[block.own].all():
+                vector[block.own] = 0
+        if not np.array_equal(vector, self.current.vector):
+            self.current = self._improved(vector) or self.current
 
     def move_to(self, iterate: Iterate) -> None:
         self.current, progress = iterate, self.progress
@@ -148,22 +161,22 @@ class Climb:
             if trial := self._improved(vector):
                 ratio = (trial.loglik - current.loglik) / gain if gain > 100 * self._noise else 1
                 if ratio > 0.5:
-                    progress.damping = progress.damping / 8 if progress.damping > 1e-5 else 0.0
+                    progress.damping = progress.damping / 4 if progress.damping > 0.3 else 0.0
                 elif ratio < 0.1:
-                    progress.damping = max(2 * progress.damping, 0.01)
+                    progress.damping = max(2 * progress.damping, 0.5)
                 secant = (trial.position - current.position, current.gradient - trial.gradient)
                 kept = [*progress.secants[1 - _SECANTS :], secant]
                 progress.secants = kept if gain < _NEAR else []
                 return trial
             if gain < max(self.tol, 10 * self._noise):
                 break
-            progress.damping = max(6 * progress.damping, 0.1 if gain > _NEAR else 0.003)
+            progress.damping = 3 * progress.damping + 1
         progress.damping = 0.0
         return None
 
     def _only_noise_left(self, hessian: np.ndarray) -> bool:
         """Where the information is singular, only a damped step shows what can be gained."""
-        return self.current.step(hessian, 1e-3)[1] < _UNIMPORTANT
+        return abs(self.current.step(hessian, 0.01)[1]) < _UNIMPORTANT
 
     def _em_step(self, ai_vector: np.ndarray) -> Iterate | None:
         """None, from then on, once EM crawls: it does near a boundary, and never gets there."""
@@ -190,11 +203,15 @@ class Climb:
     def _lower_floor(self) -> Iterate | None:
         """Goes on with less added to the residual, if that is what holds the likelihood down."""
         current, residual = self.current, self.parameters.blocks[-1]
-        if residual.held is not None or current.floor < 2 * _LEAST_FLOOR:
+        if current.floor_pull.sum() < _UNIMPORTANT:
             return None
-        pull = -residual.gradient(current.score).diagonal()[~self.parameters.constant]
-        if current.floor * pull.sum() < _UNIMPORTANT:
+        matrix = residual.structure.matrix(current.vector[residual.own])
+        vanished = ~self.parameters.constant & (matrix.diagonal() < 100 * current.floor)
+        if current.floor < 2 * _LEAST_FLOOR or current.floor_pull[vanished].sum() < _UNIMPORTANT:
             return None
         self.progress.secants, self.progress.gains = [], []
-        lowered = self._evaluate(current.vector, current.floor / 10)
-        return lowered if lowered and lowered.loglik > current.loglik else None
+        vector, floor = current.vector.copy(), current.floor / 100
+        same = matrix + np.diag(99 * floor * ~self.parameters.constant)
+        vector[residual.own] = residual.structure.parameters(same)
+        lowered = self._evaluate(vector, floor)
+        return lowered if lowered and lowered.loglik > current.loglik - _UNIMPORTANT else None

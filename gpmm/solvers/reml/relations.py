@@ -8,8 +8,12 @@ import numpy as np
 from gpmm.covariance.autoregressive import power_derivative
 from gpmm.design.bases import Basis, GridBasis, KernelBasis, MarkerBasis, PrecisionBasis
 from gpmm.linalg.autoregression import correlation_times
+from gpmm.linalg.strips import Dosages, whole_numbers
+from gpmm.linalg.tiles import split
 
 Rhos = tuple[float, ...]
+
+_CACHED_CELLS = 2**18
 
 
 class Relation(ABC):
@@ -140,6 +144,9 @@ class Markers(Relation):
 
     @cached_property
     def _among(self) -> np.ndarray:
+        genotypes = self.basis.genotypes
+        if whole_numbers(genotypes):
+            return _whole_number_kernel(genotypes, self.recorded)
         return self.basis.covariance(self.recorded)
 
     @cached_property
@@ -147,11 +154,27 @@ class Markers(Relation):
         return self.basis.diagonal()
 
     def _transposed_times(self, levels: np.ndarray, values: np.ndarray) -> np.ndarray:
-        result, start = np.zeros((self.basis.n_markers, values.shape[1])), 0
-        for block in self.basis.blocks(levels):
-            result += block.T @ values[start : start + len(block)]
-            start += len(block)
+        result = np.zeros((self.basis.n_markers, values.shape[1]))
+        height = max(values.shape[1], 8, _CACHED_CELLS // self.basis.n_markers)
+        for rows in split(0, len(levels), height):
+            result += self.basis.genotypes.centred(levels[rows]).T @ values[rows]
         return result
+
+
+def _whole_number_kernel(genotypes: Dosages, levels: np.ndarray) -> np.ndarray:
+    """``Z Z'`` from the calls as they are, whose products are exact in float32 up to 2²⁴."""
+    means, count = genotypes.means, len(levels)
+    total, shifts = np.zeros((count, count)), np.zeros(count)
+    for columns in split(0, len(means), min(2**14, max(1024, 2**25 // count))):
+        calls = genotypes.read(levels, columns)
+        shifts += np.einsum("ij,j->i", calls, means[columns])
+        exact = calls.shape[1] * max(int(calls.max()), -int(calls.min())) ** 2 <= 2**24
+        block = calls.astype(np.float32 if exact else np.float64)
+        total += block @ block.T
+    shifts -= means @ means / 2
+    total -= shifts
+    total -= shifts[:, None]
+    return total
 
 
 class Grid(Relation):

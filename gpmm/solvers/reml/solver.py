@@ -75,7 +75,6 @@ class _Reml(Solver):
         checkpoint = (
             Checkpoint(options.checkpoint, self.name, design) if options.checkpoint else None
         )
-        saved = checkpoint.read() if checkpoint else None
         kind, cost = self._plan(design, options, context)
         offset, remainder = LeastSquares(design.fixed).split(design.response)
         centred = replace(design, response=remainder)
@@ -85,6 +84,7 @@ class _Reml(Solver):
                 f"The {design.fixed.shape[1]:,} fixed effects use up all {design.n_records:,} "
                 "records, which leaves none to estimate variances from."
             )
+        saved = checkpoint.read(parameters) if checkpoint else None
         costly = cost.seconds > _COSTLY_SECONDS
         progress = saved[0] if saved else Progress(parameters.start(), self.em)
         if checkpoint and not saved:  # a path that cannot be written fails before the work
@@ -116,6 +116,7 @@ class _Reml(Solver):
             climb.converged = better.converged
             report(better.current, change)
             notes.append(f"The likelihood has several maxima; this is the best of {starts} starts.")
+        climb.drop_uninformed()
         if self.em and (later := progress.iterations - progress.em_iterations):
             notes.append(
                 f"EM had slowed to a crawl after {progress.em_iterations:,} iterations, so the "
@@ -171,7 +172,8 @@ def _search(first: Climb, starts: int, max_iter: int, context: Context) -> Climb
         except ModelError:
             continue
         climb.run(min(max_iter, 60))
-        if climb.current.loglik > best.current.loglik + 1e-4:
+        # A spike at a singular residual is no better than a true maximum.
+        if climb.current.loglik > best.current.loglik + 1e-4 and not climb.current.unbounded:
             climb.tol = first.tol
             climb.run(max_iter)
             best = climb

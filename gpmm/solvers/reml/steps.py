@@ -5,10 +5,13 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from gpmm.linalg.quadratic import maximise
 from gpmm.solvers.reml.form import Form
 from gpmm.solvers.reml.parameters import Parameters
+
+NO_INFORMATION = 1e-11  # on a scaled parameter; a single record gives about a half
 
 Secant = tuple[np.ndarray, np.ndarray]  # a step, and the fall of the gradient over it
 
@@ -48,6 +51,19 @@ class Iterate:
     def information(self) -> np.ndarray:
         return self._derivatives[1][:-1, :-1]
 
+    @property
+    def floor_pull(self) -> np.ndarray:
+        """For each side of the residual, about the log-likelihood that its floor costs."""
+        residual = self.parameters.blocks[-1]
+        if residual.held is not None:
+            return np.zeros(residual.structure.size)
+        return -residual.gradient(self.score).diagonal() * self.parameters.floors(self.floor)
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether the likelihood would rise without limit as the residual became singular."""
+        return self.floor_pull.sum() > 0.1
+
     def hessian(self, secants: Sequence[Secant] = (), *, far: bool = False) -> np.ndarray:
         """A positive definite stand-in for minus the second derivatives."""
         result, parameters = self.information, self.parameters
@@ -72,7 +88,7 @@ class Iterate:
     def step(self, hessian: np.ndarray, damping: float = 0.0) -> tuple[np.ndarray, float]:
         """The next vector, and the gain in log-likelihood that the model predicts for it."""
         parameters, free = self.parameters, self.parameters.free
-        damped = hessian + damping * np.diag(hessian.diagonal() + self._unit)
+        damped = hessian + damping * (hessian + np.diag(self._unit))
         bounds = parameters.lower[free], parameters.upper[free]
         vector = self.vector.copy()
         vector[free] = maximise(self.gradient, damped, self.position, bounds, parameters.cones)
@@ -92,7 +108,11 @@ class Iterate:
 
     def _ridged(self, hessian: np.ndarray) -> np.ndarray:
         """With so little added that it only keeps what the data cannot inform from moving."""
-        return hessian + np.diag(1e-10 * np.abs(hessian.diagonal()) + 1e-7 * self._unit)
+        for share in 10.0 ** np.arange(-12, 12, 2):  # more only if rounding made it indefinite
+            result = hessian + np.diag(share * (np.abs(hessian.diagonal()) + 1e5 * self._unit))
+            if not lapack.dpotrf(result - np.diag(share / 2 * result.diagonal()))[1]:
+                break
+        return result
 
     def _towards_expected(self) -> np.ndarray:
         """Scales that bring the average information near to the expected one.

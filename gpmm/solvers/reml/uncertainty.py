@@ -8,10 +8,9 @@ from scipy.linalg import block_diag
 
 from gpmm.solvers.reml.form import State
 from gpmm.solvers.reml.parameters import Block
-from gpmm.solvers.reml.steps import Iterate
+from gpmm.solvers.reml.steps import NO_INFORMATION, Iterate
 from gpmm.solvers.solution import Inference, ValuePart
 
-_NO_INFORMATION = 1e-9  # of a scaled parameter; a single record gives about a half
 _CONFOUNDED = 1e-9  # an eigenvalue of the information scaled to a unit diagonal
 
 
@@ -63,11 +62,11 @@ class Uncertainty:
         face = face[:, np.any(face, axis=0)]
         information = face.T @ iterate.information @ face
         # The ridge in the scale leaves a parameter without information an eigenvalue near zero.
-        scale = np.sqrt(np.maximum(information.diagonal(), 0) + _NO_INFORMATION**0.5 * 1e-2)
+        scale = np.sqrt(np.maximum(information.diagonal(), 0) + NO_INFORMATION**0.5)
         values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
         moves = face @ (vectors / scale[:, None])
         sizes = np.sum(moves**2, axis=0) / (1 + np.abs(iterate.position).max()) ** 2
-        null = (values < _CONFOUNDED) | (values < _NO_INFORMATION * 1e-3 * sizes)
+        null = (values < _CONFOUNDED) | (values < NO_INFORMATION * sizes)
         self._root = jacobian @ (moves[:, ~null] / np.sqrt(values[~null]))
         if null.any():
             flat = jacobian @ np.linalg.qr(moves[:, null])[0]
@@ -76,7 +75,12 @@ class Uncertainty:
 
 def _face(iterate: Iterate, block: Block) -> np.ndarray:
     """The moves of a block's coordinates that keep what is at a bound where it is."""
-    parameters, vector = iterate.parameters, iterate.vector
+    parameters, vector = iterate.parameters, iterate.vector.copy()
+    # A variance that nothing holds at zero may be confounded with others, so it counts as free.
+    slack = iterate.gradient**2 < 1e-4 * iterate.information.diagonal() + 1e-14
+    vector[parameters.free] += (
+        slack & (iterate.position == 0) & (parameters.lower[parameters.free] == 0)
+    )
     axes = np.diag(np.abs(vector[block.axes]) < parameters.upper[block.axes]).astype(float)
     own = np.zeros((0, 0)) if block.held is not None else block.structure.face(vector[block.own])
     return block_diag(own, axes) if own.shape[0] or axes.shape[0] else np.zeros((0, 0))

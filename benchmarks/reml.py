@@ -1,0 +1,125 @@
+"""AI-REML beside lme4, rrBLUP, GEMMA and sommer, and alone on two large models.
+
+    python -m benchmarks.reml [CASE ...] [--no-peers]
+
+``seconds`` is the best of some fits with the data in memory, as for the peers. ``first`` is gpmm's
+first fit in a new process, which loads libraries. ``speedup`` is a peer's seconds over gpmm's.
+A peer with other constants in its likelihood is shown with gpmm's likelihood at its variances.
+"""
+
+import argparse
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+import gpmm
+from benchmarks import harness
+from benchmarks.peers import gemma, lme4, rrblup, sommer
+from gpmm.genetics.simulation import simulate_pedigree
+
+Row = dict[str, Any]
+REPEATS = 3
+_LMER = {
+    "crossed-large": ("trials/insteval.csv.gz", "y ~ service + (1 | s) + (1 | d) + (1 | dept)"),
+    "soy-plots": ("soy/plots.csv.gz", "yield ~ env + (1 | line) + (1 | env:set)"),
+}
+CASES = (*_LMER, "mice", "wheat-mxe", "wheat-10", "pedigree")
+
+
+def model(case: str) -> Row:
+    """The arguments of `gpmm.fit`."""
+    if case == "pedigree":
+        simulation = simulate_pedigree(animals=200_000)
+        return {
+            "formula": "weight ~ sex + herd",
+            "data": simulation.pheno,
+            "random": "vm(animal, A)",
+            # A new object, so that the inbreeding coefficients are computed within the fit.
+            "kernels": {"A": gpmm.Pedigree.from_frame(simulation.pedigree.to_frame())},
+        }
+    folder = harness.shared() / "data"
+    if case in _LMER:
+        return {"formula": _LMER[case][1], "data": pd.read_csv(folder / _LMER[case][0])}
+    if case == "mice":
+        terms = {"formula": "Obesity.BMI ~ 1", "random": "snp", "id": "SUBJECT.NAME"}
+        data, genotypes = pd.read_csv(folder / "mice/pheno.csv"), folder / "mice/mice.bed"
+        return {**terms, "data": data, "genotypes": gpmm.read_genotypes(genotypes)}
+    if case == "wheat-mxe":
+        terms = {"random": "snp + snp:env"}
+        data = pd.read_csv(folder / "wheat/pheno.csv")
+        genotypes = gpmm.read_genotypes(folder / "wheat/markers.csv.gz")
+    else:
+        terms = {"random": "us(env):snp", "residual": "diag(env)"}
+        data, genotypes, _ = harness.load_scenario(case)
+    return {"formula": "yield ~ env", **terms, "id": "line", "data": data, "genotypes": genotypes}
+
+
+def ours(case: str, backend: str = "auto", from_files: bool = False) -> Row:
+    os.environ["GPMM_SPARSE"], times = backend, []
+    for _ in range(1 if case == "pedigree" else REPEATS + 1):
+        arguments, reading = harness.timed(model, case)
+        fit, seconds = harness.timed(gpmm.fit, **arguments, method="ai-reml")
+        times.append(seconds + reading * from_files)
+        row = {"loglik": fit.loglik, "converged": fit.converged, "iterations": fit.iterations}
+        del fit
+    name = "gpmm" + {"scipy": ", SciPy"}.get(backend, "") + ", from files" * from_files
+    return {"tool": name, "seconds": min(times), "first": times[0], **row}
+
+
+def beside(own: Row, tool: str, result: Row | None, arguments: Row) -> Iterator[Row]:
+    if result is None:
+        return
+    if "variances" in result:
+        terms = [*arguments["random"].split(" + "), "residual"]
+        held = dict(zip(terms, result.pop("variances"), strict=True))
+        result["loglik"] = gpmm.fit(**arguments, fixed_variances=held, method="ai-reml").loglik
+    yield {"tool": tool, **result, "speedup": result["seconds"] / own["seconds"]}
+
+
+def run(case: str, peers: bool) -> Iterator[Row]:
+    yield (own := harness.isolated(ours, case))
+    if case in (*_LMER, "pedigree"):
+        yield harness.isolated(ours, case, "scipy")
+    if not peers or case in ("wheat-10", "pedigree"):
+        return
+    arguments = model(case)
+    data = arguments["data"]
+    if case in _LMER:
+        data = (
+            data.astype({"set": str}).assign(set=lambda d: "S" + d.set) if "set" in data else data
+        )
+        result = lme4.lmer(arguments["formula"], data, repeats=REPEATS)
+        yield from beside(own, "lme4", result, arguments)
+        return
+    dosages = arguments["genotypes"].to_frame()
+    if case == "wheat-mxe":
+        yield from beside(own, "sommer", sommer.marker_by_environment(data, dosages), arguments)
+        return
+    y = data.set_index("SUBJECT.NAME")["Obesity.BMI"][dosages.index].to_numpy()
+    result = rrblup.mixed_solve(y, dosages.to_numpy(), repeats=REPEATS)
+    yield from beside(own, "rrBLUP", result, arguments)
+    yield (own := harness.isolated(ours, case, "auto", True))
+    result = harness.isolated(_gemma, y, dosages.shape[1])
+    yield from beside(own, "GEMMA, from files", result if "seconds" in result else None, arguments)
+
+
+def _gemma(y: Any, n_markers: int) -> Row:
+    return gemma.null_model(harness.shared() / "data/mice/mice.bed", y, n_markers) or {}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--no-peers", action="store_true")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"unknown cases: {', '.join(sorted(unknown))}")
+    for case in options.cases or CASES:
+        rows = [{"case": case, **row} for row in run(case, not options.no_peers)]
+        harness.show([{**row, "loglik": f"{row['loglik']:.4f}"} for row in rows])
+
+
+if __name__ == "__main__":
+    main()
