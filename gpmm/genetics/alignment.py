@@ -8,7 +8,7 @@ import numpy as np
 from gpmm.errors import DataError, OptionError, listing, warn
 from gpmm.genetics.codes import spans
 from gpmm.genetics.genotypes import STRIP_CELLS, Genotypes, centre
-from gpmm.genetics.labels import as_labels, check_unique, find_labels
+from gpmm.genetics.labels import NUMBERED_MARKERS, as_labels, check_unique, find_labels
 from gpmm.genetics.stores import as_slice
 
 _UNKNOWN_ALLELES = {"", "0", ".", "N", "NA", "NAN", "NONE"}
@@ -60,6 +60,11 @@ def align_markers(
         raise OptionError(f"max_absent must be a share from 0 to 1, not {max_absent!r}.")
     names = as_labels(markers)
     check_unique(names, "The model has duplicate marker names")
+    if NUMBERED_MARKERS in genotypes.notes and genotypes.shape[1] != len(names):
+        warn(
+            f"The new genotypes' {genotypes.shape[1]:,} markers have no names, and the model has "
+            f"{len(names):,}. They were matched by place, which is right only for the same panel."
+        )
     columns = find_labels(names, genotypes.markers)
     found = columns >= 0
     if not found.any():

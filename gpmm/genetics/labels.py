@@ -7,6 +7,8 @@ import pandas as pd
 
 from gpmm.errors import DataError, listing
 
+NUMBERED_MARKERS = "The markers have no names, and were numbered."  # a note of Genotypes
+
 
 def as_label(value: object) -> str:
     """The text of one id. Whole floats lose their ``.0``; text is kept as it is."""

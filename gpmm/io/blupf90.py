@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from gpmm.errors import FileFormatError
+from gpmm.genetics.labels import NUMBERED_MARKERS
 from gpmm.io import limits
 from gpmm.io.files import existing
 from gpmm.io.markers import Options, Parsed, as_positions, numbered_markers
@@ -46,7 +47,7 @@ def read_blupf90(source: Source, options: Options) -> Parsed:
         ids += names
     parsed = Parsed(dosages.finish(), ids, numbered_markers(width), ploidy=2)
     if options.marker_map is None:
-        parsed.notes.append("The markers have no names, and were numbered; marker_map= names them.")
+        parsed.notes.append(NUMBERED_MARKERS)
         return parsed
     table = read_table(path := existing(options.marker_map)).rename(columns=str.upper)
     if "SNP_ID" not in table or len(table) != width:

@@ -42,12 +42,11 @@ class Missing:
 class Column:
     """A column's distinct cells, which are few in most columns, and each row's place among them."""
 
-    def __init__(self, pieces: list[Any], missing: Missing) -> None:
+    def __init__(self, texts: Any, missing: Missing) -> None:
         import pyarrow as pa
         import pyarrow.compute as pc
 
-        whole = pa.chunked_array(pieces, pa.large_string()).combine_chunks()
-        encoded = pc.utf8_trim_whitespace(whole).dictionary_encode()
+        encoded = pc.utf8_trim_whitespace(texts).dictionary_encode()
         self.cells, self.places = encoded.dictionary, encoded.indices.to_numpy()
         self.missing = missing
         signs = pc.is_in(pa.scalar("+", pa.large_string()), self.cells).as_py()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmm.errors import listing, warn
-from gpmm.genetics.labels import as_labels
+from gpmm.genetics.labels import NUMBERED_MARKERS, as_labels
 from gpmm.io import names
 from gpmm.io.cells import MISSING_WORDS
 from gpmm.io.delimited import Delimited, bare_name, is_number
@@ -70,7 +70,7 @@ def read_dosage_table(table: Delimited, options: Options) -> Parsed:
             f"skip_rows=[{number}].",
             number,
         )
-    notes = [] if layout.named else ["The markers have no names, and were numbered."]
+    notes = [] if layout.named else [NUMBERED_MARKERS]
     if _individuals_in_rows(table, layout, labels, options):
         return Parsed(values, labels, layout.columns, notes=notes)
     kinds = [bare_name(name) for name in layout.leading]

@@ -12,6 +12,7 @@ from gpmm.errors import FileFormatError, listing
 from gpmm.genetics import Genotypes
 from gpmm.genetics.codes import as_floats, compact, spans
 from gpmm.genetics.genotypes import MARKER_FIELDS, STRIP_CELLS
+from gpmm.genetics.labels import NUMBERED_MARKERS
 from gpmm.genetics.stores import Selection, as_slice, block_of, positions_of
 from gpmm.io import limits
 from gpmm.io.atomic import replacing
@@ -118,7 +119,7 @@ def read_hdf5(path: Path, options: Options) -> Parsed:
         dtype = np.dtype(np.float32 if data.dtype.kind == "f" else np.int8)
     if markers is None:
         markers = np.array(numbered_markers(shape[1]), object)
-        notes.append("The markers have no names, and were numbered.")
+        notes.append(NUMBERED_MARKERS)
     missing = options.missing.numbers
     store = Hdf5Store(path.resolve(), name, shape, dtype, turned, missing)
     parsed = Parsed(store, ids, markers, fields, ploidy or None, version is not None, notes)

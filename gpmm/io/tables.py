@@ -2,24 +2,21 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
-from typing import Any
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
-from gpmm.errors import OptionError, listing, suggestion, warn
+from gpmm.errors import OptionError, listing, suggestion
 from gpmm.genetics.labels import as_label
-from gpmm.io import limits, names
-from gpmm.io.cells import MISSING_WORDS, Column, Missing, decimal_marks
+from gpmm.io import limits, names, records
+from gpmm.io.cells import Column, Missing, decimal_marks
 from gpmm.io.delimited import SPACES, Delimited, Row, bare_name, is_number, open_source
 from gpmm.io.files import FilePath, chosen, container, existing, reading
 from gpmm.io.parquet import read_parquet
 
-_BATCH_CELLS = 200_000
-_CELL_BYTES = 40  # besides its text, while a cell is converted
 _TASSEL_TAG = re.compile(r"<(trait|phenotype|covariate|factor|data|numeric|use|header\b.*)>", re.I)
 
 
@@ -145,70 +142,15 @@ def _columns(
     table: Delimited, header: _Header, missing: Missing
 ) -> tuple[np.ndarray, dict[str, Column]]:
     """The line of each row, and the columns that have a name or a value."""
-    import pyarrow as pa
-
-    width, budget = len(header.names), limits.Budget(table.source.path)
-    rows = _without_totals(table, _even_rows(table, header))
-    pieces: list[list[Any]] = [[] for _ in range(width)]
-    lines, size = [], 0
-    while batch := list(islice(rows, max(20, _BATCH_CELLS // max(1, width)))):
-        numbers, cells = zip(*batch, strict=True)
-        lines.append(np.array(numbers))
-        flat = list(chain.from_iterable(cells))
-        for place, piece in enumerate(pieces):
-            piece.append(pa.array(flat[place::width], pa.large_string()))
-            size += 3 * piece[-1].nbytes + _CELL_BYTES * len(batch)
-        budget.check(size, table.source.share)
-    if not lines or not width:
-        raise table.error("it has a header and no rows.")
     if repeated := [name for name, count in Counter(header.names).items() if name and count > 1]:
         raise table.error(f"the header has duplicate names: {listing(repeated)}.")
+    lines, texts = records.text_columns(table, header.names, header.first_line)
     columns = {}
     for place, name in enumerate(header.names):
-        column, pieces[place] = Column(pieces[place], missing), []
+        column, texts[place] = Column(texts[place], missing), None
         if name or not column.absent.all():
             columns[name or f"column_{place + 1}"] = column
-    return np.concatenate(lines), columns
-
-
-def _even_rows(table: Delimited, header: _Header) -> Iterator[Row]:
-    width, short, count = len(header.names), 0, 0
-    needed = max((place + 1 for place, name in enumerate(header.names) if name), default=0)
-    for number, cells in table.rows(header.first_line):
-        if cells[0] in MISSING_WORDS and width > 1 and all(c in MISSING_WORDS for c in cells):
-            continue
-        if len(cells) != width:
-            shifted = table.separator == SPACES and len(cells) < needed
-            if shifted or any(cell.strip() for cell in cells[width:]):
-                raise table.error(
-                    f"there are {len(cells):,} cells, and {width:,} in the header. Quote cells "
-                    "that hold the separator, mark missing ones, or pass separator= or skip_rows=.",
-                    number,
-                )
-            if len(cells) < needed:
-                short, count = short or number, count + 1
-            cells = (cells + [""] * width)[:width]
-        yield number, cells
-    if count:
-        warn(
-            f"{table.source.path}: {count:,} rows, the first on line {short:,}, have fewer cells "
-            "than the header; their last cells were taken as missing."
-        )
-
-
-def _without_totals(table: Delimited, rows: Iterator[Row]) -> Iterator[Row]:
-    """Leaves out a last row of totals, unless an earlier row has the same label."""
-    last, repeated = next(rows, None), set()
-    for row in rows:
-        assert last is not None
-        if last[1] and last[1][0].strip().lower() in names.TOTALS:
-            repeated.add(bare_name(last[1][0]))
-        yield last
-        last = row
-    if last and last[1] and bare_name(last[1][0]) in names.TOTALS - repeated:
-        warn(f"{table.source.path}: line {last[0]:,}, {last[1][0]!r}, was left out as a summary.")
-    elif last:
-        yield last
+    return lines, columns
 
 
 def _check_first_row(table: Delimited, lines: np.ndarray, columns: list[Column]) -> None:

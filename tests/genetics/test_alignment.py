@@ -3,6 +3,7 @@ import pytest
 
 from gpmm import DataError, Genotypes, GpmmWarning
 from gpmm.genetics.alignment import align_markers, aligned_blocks, score
+from gpmm.genetics.labels import NUMBERED_MARKERS
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -85,6 +86,11 @@ def test_a_line_that_shows_only_some_dosages_is_not_rescaled():
     genotypes = new(np.minimum(CALLS[:1], 1))
     with pytest.warns(GpmmWarning, match="used as they are"):
         assert (align_markers(genotypes, MARKERS, coding=(0, 2)).slopes == 1).all()
+
+
+def test_unnamed_markers_of_another_number_are_warned_of():
+    with pytest.warns(GpmmWarning, match="matched by place"):
+        align_markers(new(CALLS, notes=[NUMBERED_MARKERS]), MARKERS[:15])
 
 
 def test_unnamed_alleles_are_warned_of():

@@ -27,6 +27,7 @@ def assert_same_calls(ours, theirs):
     """Equal dosages, once both count the same allele."""
     assert (list(ours.ids), list(ours.markers)) == (list(theirs.ids), list(theirs.markers))
     turned = ours.other_alleles == theirs.counted_alleles
+    turned |= ours.counted_alleles == theirs.other_alleles  # PLINK names only alleles that it saw
     calls = theirs.to_frame().to_numpy()
     np.testing.assert_array_equal(ours.to_frame(), np.where(turned, 2 - calls, calls))
 
@@ -58,17 +59,16 @@ def test_hapmap_agrees_with_plink(shared, tmp_path):
     """PLINK gets the letters as a .tped file, and chooses and counts the alleles itself."""
     path = shared / "data/formats/mdp_genotype.hmp.txt.gz"
     table = pd.read_table(path, dtype=str, na_filter=False)
-    table = table[table["rs#"] != "PZB00063.1"]  # it has four alleles, which PLINK refuses
     letters = table.iloc[:, 11:]
     spelled = {call: "\t".join(call.replace("N", "0")) for call in set(letters.to_numpy().flat)}
     calls = [[spelled[call] for call in row] for row in letters.to_numpy()]
     sites = np.c_[table[["chrom", "rs#"]].assign(cm=0, pos=table.index + 1), calls]
     (tmp_path / "in.tped").write_text(forms.tabs(sites))
-    (tmp_path / "in.tfam").write_text(forms.tabs((0, k, 0, 0, 0, 0) for k in range(281)))
+    (tmp_path / "in.tfam").write_text(forms.tabs((0, k, 0, 0, 0, 0) for k in range(1, 282)))
     plink(tmp_path, "--tfile", tmp_path / "in", "--make-bed")
     ours, theirs = read_genotypes(path), read_genotypes(tmp_path / "out.bed")
     theirs.ids = letters.columns
-    assert_same_calls(ours.select(markers=table["rs#"]), theirs)
+    assert_same_calls(ours, theirs)
 
 
 def test_gcta_matrix_agrees_with_plinks_text(tmp_path):

@@ -134,6 +134,12 @@ def test_totals_and_short_rows_are_warned_of(file_of):
         assert np.isnan(read_table(file_of("line,y,z\na,1,2\nb,2\nc,3,4\n")).z[1])
 
 
+def test_rows_that_turn_irregular_part_way(file_of, monkeypatch):
+    monkeypatch.setattr("gpmm.io.matrices._BATCH_LINES", 2)
+    table = read_table(file_of('line,y\n"a",1\nNA,-\nb,2\n"c\nd",3\n "e" ,4\n'))
+    assert table.to_dict("list") == {"line": ["a", "b", "c\nd", "e"], "y": [1, 2, 3, 4]}
+
+
 def test_sheets(tmp_path):
     with pd.ExcelWriter(path := tmp_path / "book.xlsx") as writer:
         pd.DataFrame({"Read me": ["Notes"]}).to_excel(writer, sheet_name="about", index=False)
