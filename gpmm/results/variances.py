@@ -109,9 +109,13 @@ def as_given(outcome: Outcome) -> dict[str, Any]:
     result: dict[str, Any] = {}
     for number, name in enumerate(outcome.encoding.labels):
         labels, part = outcome.encoding.components[number], outcome.estimates.components[number]
-        value = (
-            covariance(outcome, name) if labels.sides.names else float(outcome.variances(number)[0])
-        )
+        value = covariance(outcome, name)
+        if labels is outcome.encoding.residual and np.any(part.boundary):
+            # A given residual must be positive definite; this is far below any standard error.
+            variances, floor = outcome.variances(number), np.var(outcome.estimates.response)
+            value += np.diag(1e-8 * np.where(variances > 0, variances, floor))
+        if not labels.sides.names:
+            value = float(value.iloc[0, 0])
         if part.autocorrelations:
             value = {
                 "variance": value,
