@@ -30,7 +30,7 @@ class Checkpoint:
         digest = hashlib.sha256()
         for piece in _identity(design):
             is_array = isinstance(piece, np.ndarray)
-            digest.update(np.ascontiguousarray(piece, float) if is_array else repr(piece).encode())
+            digest.update(np.asarray(piece, float).tobytes() if is_array else repr(piece).encode())
         self.fingerprint = digest.hexdigest()
 
     def read(self, parameters: Parameters) -> tuple[Progress, History] | None:

@@ -16,7 +16,7 @@ def expected_evaluations(design: Design) -> int:
     """How many evaluations AI-REML typically takes."""
     free = [part.structure for part in design.components if not (part.given and part.given.held)]
     if not all(structure.linear for structure in free):
-        return 25
+        return 30
     if any(structure.correlated for structure in free):
         return 12
     return 7 if free else 1

@@ -55,7 +55,7 @@ class ProjectedState(State):
         """The information is ``Q'P Q / 2`` for working variates ``Q`` (De Coninck, section 4.3)."""
         point, chosen = self.point, self._positions(directions)
         settings = zip(self.parts, point.covariances, point.autocorrelations, strict=True)
-        blocks = [part.variates(self.projected, *setting) for part, *setting in settings]
+        blocks = [part.variates(self.projected, own, rhos) for part, own, rhos in settings]
         variates = sparse.hstack(blocks, format="csr")
         score = (variates.T @ self.projected - self._entry_traces) / 2
         picker = sparse.eye_array(variates.shape[1], format="csc")[:, chosen]
@@ -64,7 +64,7 @@ class ProjectedState(State):
     def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
         point = self.point
         settings = zip(self.parts[:-1], point.covariances, point.autocorrelations, strict=False)
-        return self.fixed, [part.effects(self.projected, *setting) for part, *setting in settings]
+        return self.fixed, [part.effects(self.projected, own, rhos) for part, own, rhos in settings]
 
     def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray:
         result = np.zeros(combinations.shape[0])

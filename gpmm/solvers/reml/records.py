@@ -105,6 +105,7 @@ class _Share:
 
     def _by_sides(self, half: np.ndarray, pattern: np.ndarray | sparse.coo_array) -> np.ndarray:
         size, sides = self.part.structure.size, self.sides
+        sums: np.ndarray
         if not isinstance(pattern, np.ndarray):
             products = half[pattern.row, pattern.col] * pattern.data
             pairs = sides[pattern.row] * size + sides[pattern.col]
@@ -131,10 +132,10 @@ class _RecordState(WhitenedState):
         self.shares, count = form.shares, form.design.n_records
         self.seconds_per_column = count**2 / FLOPS
         total = np.zeros((count, count))
-        for share, *setting in zip(
+        for share, covariance, rhos in zip(
             self.shares, point.covariances, point.autocorrelations, strict=True
         ):
-            share.add_to(total, *setting)
+            share.add_to(total, covariance, rhos)
         self._factor = cholesky(total.T, lower=True, overwrite_a=True, check_finite=False)
         whitened = self.whiten(np.c_[self.design.fixed.toarray(), self.design.response])
         log_determinant = 2 * np.log(self._factor.diagonal()).sum()
@@ -154,4 +155,4 @@ class _RecordState(WhitenedState):
         np.fill_diagonal(half, half.diagonal() / 2)
         point = self.point
         settings = zip(self.shares, point.covariances, point.autocorrelations, strict=True)
-        return [share.traces(half.T, *setting) for share, *setting in settings]
+        return [share.traces(half.T, own, rhos) for share, own, rhos in settings]

@@ -169,7 +169,7 @@ def _whole_number_kernel(genotypes: Dosages, levels: np.ndarray) -> np.ndarray:
         calls = genotypes.read(levels, columns)
         shifts += np.einsum("ij,j->i", calls, means[columns])
         exact = calls.shape[1] * max(int(calls.max()), -int(calls.min())) ** 2 <= 2**24
-        block = calls.astype(np.float32 if exact else np.float64)
+        block: np.ndarray = calls.astype(np.float32 if exact else np.float64)
         total += block @ block.T
     shifts -= means @ means / 2
     total -= shifts

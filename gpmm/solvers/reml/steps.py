@@ -147,5 +147,7 @@ class Iterate:
         scale = np.sqrt(self.information.diagonal() + self._unit)
         scaled = hessian / np.outer(scale, scale) * np.outer(~pinned, ~pinned) + np.diag(pinned)
         values, vectors = np.linalg.eigh(scaled)
-        vectors *= scale[:, None] * np.sqrt(np.abs(values))
+        # Flat directions, such as rotations of loadings, are held back while the slope is steep.
+        slope = np.sqrt(np.mean((self.gradient / scale * ~pinned) ** 2))
+        vectors *= scale[:, None] * np.sqrt(np.abs(values) + 0.1 * min(slope, 1))
         return vectors @ vectors.T
