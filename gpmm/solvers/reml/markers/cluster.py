@@ -39,12 +39,14 @@ class ClusterRunner(Runner):
                 "client.wait_for_workers(n) before fitting."
             )
         self.n_workers = len(self.workers)
+        self._witness: Handle = None
         limits = [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()]
         self.memory = min(filter(None, limits), default=float("inf"))
 
     @property
     def alive(self) -> bool:
-        return self.client.status == "running"
+        # Restarting the cluster cancels every future, and leaves the client running.
+        return self.client.status == "running" and not (self._witness and self._witness.cancelled())
 
     def submit(self, task: Callable[..., Any], *arguments: Any, place: int = 0) -> Handle:
         with warnings.catch_warnings():
@@ -60,7 +62,9 @@ class ClusterRunner(Runner):
             )
 
     def share(self, value: Any) -> Handle:
-        return self.submit(_shared, value)
+        handle = self.submit(_shared, value)
+        self._witness = self._witness or handle
+        return handle
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         return self.client.gather(list(handles))

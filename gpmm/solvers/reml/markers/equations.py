@@ -15,6 +15,20 @@ from gpmm.linalg.tiles import InverseCholesky
 
 
 @dataclass(frozen=True, eq=False)
+class Solved:
+    """The (N,) solution at some (v,) variances.
+
+    The random unknowns' variances lie at ``parameters`` (t,) among those, and have the working
+    variates ``T @ variates``, for (N, t) ``variates``.
+    """
+
+    variances: np.ndarray
+    solution: np.ndarray
+    parameters: np.ndarray
+    variates: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Moments:
     """Sums over the records for each of v variances, with the working variates ``f = dV P y``.
 
@@ -50,12 +64,5 @@ class Equations(ABC):
         """The (N + 1,) product ``[T y]'H⁻¹y``, and ``log|H|`` without the weights."""
 
     @abstractmethod
-    def moments(
-        self,
-        variances: np.ndarray,
-        factor: InverseCholesky,
-        solution: np.ndarray,
-        parameters: np.ndarray,
-        variates: np.ndarray,
-    ) -> Moments:
-        """The variances at ``parameters`` (t,) have working variates ``T @ variates`` (N, t)."""
+    def moments(self, solved: Solved, factor: InverseCholesky) -> Moments:
+        """The sums from which the score and the average information follow."""

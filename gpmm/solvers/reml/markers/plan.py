@@ -7,6 +7,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -182,7 +183,7 @@ class Planner:
         moved = 2 * sizes.sum() + len(spans) * sizes[spilled].sum() + len(sizes) * matrix / 2
         evaluation = self._products_seconds(edge) + moved / 16 / _CELLS_MOVED
         setup = self._rotating_seconds(height) + sizes.sum() / 8 / _CELLS_MOVED
-        where = {"places": places, "spilled": spilled, "order": order}
+        where: dict[str, Any] = {"places": places, "spilled": spilled, "order": order}
         return Plan(True, spans, height, setup, evaluation, memory, together=together, **where)
 
     def _rotating_seconds(self, height: int) -> float:

@@ -6,7 +6,6 @@ import numpy as np
 
 from gpmm.linalg.tiles import length, split
 from gpmm.solvers.reml.markers.layout import Layout
-from gpmm.solvers.reml.markers.plan import OPERATIONS
 from gpmm.solvers.reml.markers.rotated import RotatedEquations
 from gpmm.solvers.reml.markers.system import System
 from gpmm.solvers.solution import ValuePart
@@ -126,8 +125,9 @@ def _variances(
 def _too_slow(
     system: System, variances: np.ndarray, count: int, n_groups: int, absorbed: bool
 ) -> bool:
-    each = float(system.layout.size) ** 2
+    each, sent = float(system.layout.size) ** 2, system.layout.size
     if absorbed:
         each += system.planner.elimination_operations.mean()
-    seconds = count * n_groups * each / OPERATIONS
+        sent += system.layout.basis.n_markers
+    seconds = system.seconds_for(count * n_groups * each, count * n_groups * sent)
     return seconds + system.seconds_until_factor(variances) > _PATIENCE

@@ -19,7 +19,7 @@ from gpmm.linalg.threads import Threads, borrowed_threads
 from gpmm.linalg.tiles import InverseCholesky, add_parts, length, times_transposed_row
 from gpmm.solvers.base import Context
 from gpmm.solvers.reml.markers.blocks import Block, rotate, spill
-from gpmm.solvers.reml.markers.equations import Equations, Moments
+from gpmm.solvers.reml.markers.equations import Equations, Moments, Solved
 from gpmm.solvers.reml.markers.layout import Layout
 from gpmm.solvers.reml.markers.plan import Plan
 
@@ -81,18 +81,11 @@ class RotatedEquations(Equations):
         rights, logs = zip(*self.runner.gather(self._each_share(_totals, variances)), strict=True)
         return np.sum(rights, axis=0), sum(logs)
 
-    def moments(
-        self,
-        variances: np.ndarray,
-        factor: InverseCholesky,
-        solution: np.ndarray,
-        parameters: np.ndarray,
-        variates: np.ndarray,
-    ) -> Moments:
-        tasks = self._each_share(_moments, variances, solution, parameters, variates)
+    def moments(self, solved: Solved, factor: InverseCholesky) -> Moments:
+        tasks = self._each_share(_moments, solved)
         traces = []
         for i, row in enumerate(factor.rows):
-            traces += self._each_share(_leverage_traces, variances, row, self.spans[: i + 1])
+            traces += self._each_share(_leverage_traces, solved.variances, row, self.spans[: i + 1])
         parts = self.runner.gather(tasks)
         return Moments(
             np.sum([part.score for part in parts] + self.runner.gather(traces), axis=0),
@@ -163,14 +156,9 @@ def _projected(block: Block, variances: np.ndarray, solution: np.ndarray) -> np.
     return block.precisions(variances) * blas.dgemv(1.0, rows, np.append(-solution, 1)[columns])
 
 
-def _moments(
-    blocks: Sequence[Block],
-    variances: np.ndarray,
-    solution: np.ndarray,
-    parameters: np.ndarray,
-    variates: np.ndarray,
-) -> Moments:
+def _moments(blocks: Sequence[Block], solved: Solved) -> Moments:
     """All but the leverages' part of the score."""
+    variances, solution, variates = solved.variances, solved.solution, solved.variates
     result = Moments.zeros(len(solution), len(variances))
     for block in blocks:
         rows, columns = block.part(slice(0, len(solution)))
@@ -181,7 +169,7 @@ def _moments(
             (block.n_records - len(rows)) / variances[block.residual] / 2
         )
         working = np.hstack([_product(rows, variates[columns]), projected[:, None] * slopes])
-        weighted, involved = precisions[:, None] * working, np.r_[parameters, own]
+        weighted, involved = precisions[:, None] * working, np.r_[solved.parameters, own]
         result.products[np.ix_(involved, involved)] += working.T @ weighted
         result.projections[np.ix_(columns, involved)] += _product(rows, weighted, transposed=True)
     return result

@@ -1,6 +1,7 @@
 """The marker equations solved at one point: likelihood, derivatives and effects."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from gpmm.solvers.reml.form import Direction, State
 from gpmm.solvers.reml.markers import precision
+from gpmm.solvers.reml.markers.equations import Solved
 from gpmm.solvers.reml.markers.rotated import RotatedEquations
 from gpmm.solvers.reml.markers.system import System
 from gpmm.solvers.solution import ValuePart
@@ -53,9 +55,8 @@ class MarkerState(State):
         parameters, which = np.unique(layout.column_parameters, return_inverse=True)
         variates = np.zeros((layout.size, len(parameters)))
         variates[np.arange(layout.n_random), which] = projected
-        moments = self.system.equations.moments(
-            self.variances, factor, self.solution, parameters, variates
-        )
+        solved = Solved(self.variances, self.solution, parameters, variates)
+        moments = self.system.equations.moments(solved, factor)
         traces = self._shortfall[: layout.n_random] / self._priors  # the diagonal of T'P T
         score = moments.score.copy()
         score[parameters] += np.bincount(which, projected**2 - traces) / 2
@@ -117,7 +118,15 @@ class MarkerState(State):
         return None if result is None else self._unless_zero(result, term)
 
     def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
-        return precision.value_variances(self.system, self.variances, parts, force)
+        return precision.value_variances(self.system, self.variances, self._varying(parts), force)
 
     def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
-        return precision.total_variances(self.system, self.variances, parts)
+        return precision.total_variances(self.system, self.variances, self._varying(parts))
+
+    def _varying(self, parts: Sequence[ValuePart]) -> list[ValuePart]:
+        """Marks the groups without variance by -1, so that they add exactly nothing."""
+        result = []
+        for part in parts:
+            zero = self._zero[self.layout.parameters(part.term)][part.groups]
+            result.append(replace(part, groups=np.where(zero, -1, part.groups)))
+        return result

@@ -14,7 +14,7 @@ from gpmm.linalg.runner import Handle, Runner
 from gpmm.linalg.strips import cross_products
 from gpmm.linalg.tiles import InverseCholesky, add_parts, combine, split, symmetric_product
 from gpmm.solvers.base import Context
-from gpmm.solvers.reml.markers.equations import Equations, Moments
+from gpmm.solvers.reml.markers.equations import Equations, Moments, Solved
 from gpmm.solvers.reml.markers.layout import Layout, Stratum
 from gpmm.solvers.reml.markers.plan import Plan
 
@@ -81,27 +81,20 @@ class SummedEquations(Equations):
         residual = variances[self.layout.residual_parameters]
         return (1 / residual) @ np.array(self._rights), self.layout.counts @ np.log(residual)
 
-    def moments(
-        self,
-        variances: np.ndarray,
-        factor: InverseCholesky,
-        solution: np.ndarray,
-        parameters: np.ndarray,
-        variates: np.ndarray,
-    ) -> Moments:
-        layout = self.layout
+    def moments(self, solved: Solved, factor: InverseCholesky) -> Moments:
+        layout, variances, parameters = self.layout, solved.variances, solved.parameters
         if len(self.grams) == 1:  # the trace of C⁻¹ (C - ridge) needs only the diagonal of C⁻¹
             traces = factor.shortfall.sum() * variances[layout.residual_parameters]
         else:
             traces = factor.traces(self.grams)
         result = Moments.zeros(layout.size, len(variances))
         combinations = np.zeros((layout.size + 1, len(parameters) + 1))
-        combinations[:-1, :-1] = variates
+        combinations[:-1, :-1] = solved.variates
         for gram, own, records, trace in zip(
             self.grams, layout.residual_parameters, layout.counts, traces, strict=True
         ):
             precision, involved = 1 / variances[own], np.append(parameters, own)
-            combinations[:, -1] = precision * np.append(-solution, 1)  # gives P y
+            combinations[:, -1] = precision * np.append(-solved.solution, 1)  # gives P y
             projections = symmetric_product(self.runner, gram, self._bordered, combinations)
             products = combinations.T @ projections
             result.score[own] = (products[-1, -1] - precision * (records - precision * trace)) / 2

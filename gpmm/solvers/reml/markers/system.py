@@ -12,11 +12,12 @@ from gpmm.solvers.base import Context, Cost
 from gpmm.solvers.reml.markers.cluster import ClusterRunner
 from gpmm.solvers.reml.markers.equations import Equations
 from gpmm.solvers.reml.markers.layout import Layout
-from gpmm.solvers.reml.markers.plan import EVALUATIONS, Plan, Planner
+from gpmm.solvers.reml.markers.plan import EVALUATIONS, OPERATIONS, Plan, Planner
 from gpmm.solvers.reml.markers.rotated import RotatedEquations
 from gpmm.solvers.reml.markers.summed import SummedEquations
 
 _WORKER_SHARE = 0.6  # of its memory limit, above which a Dask worker starts to spill
+_NUMBERS_SENT = 1e7  # a second, through the scheduler
 
 
 class System:
@@ -67,6 +68,12 @@ class System:
         if self._equations is None and plan.memory > self._context.memory:
             return np.inf
         return plan.evaluation + (plan.setup if self._equations is None else 0)
+
+    def seconds_for(self, operations: float, numbers_sent: float) -> float:
+        """The time of some matrix products on numbers that start in this process."""
+        if isinstance(self._runner, ClusterRunner) and self._runner.alive:
+            return 2 * operations / OPERATIONS / self._runner.cores + numbers_sent / _NUMBERS_SENT
+        return operations / OPERATIONS
 
     def _holds(self, variances: np.ndarray) -> bool:
         return self._latest is not None and np.array_equal(self._latest[0], variances)

@@ -79,6 +79,14 @@ def test_a_killed_worker_loses_nothing(client, terms, monkeypatch):
     check_estimates(state, design, point)
 
 
+def test_results_outlive_a_restart(client):
+    design = make_design("snp + snp:env")
+    point = make_point(design)
+    state = MarkerForm(design, Context(client=client)).evaluate(point)
+    client.restart()
+    check_errors(state, design, point)
+
+
 def test_a_failed_factorisation_is_raised_here(client):
     design = make_design("snp")
     design = replace(design, fixed=design.fixed * 0)

@@ -9,7 +9,7 @@ from gpmm.covariance import Diagonal, Unstructured
 from gpmm.design.bases import KernelBasis
 from gpmm.errors import ModelError
 from gpmm.solvers.base import Context
-from gpmm.solvers.reml.markers import MarkerForm, precision
+from gpmm.solvers.reml.markers import MarkerForm, system
 from gpmm.solvers.reml.markers.plan import Planner
 from gpmm.solvers.solution import ValuePart
 from tests.solvers.reml.markers.cases import (
@@ -82,8 +82,9 @@ def test_variances_at_and_near_zero(terms, zero, least, monkeypatch):
     state = evaluate(design, point)
     check_estimates(state, design, point)
     check_errors(state, design, point)
-    for term, effects in zip(design.terms, state.effects()[1], strict=True):
-        assert effects.any() == (term.label not in zero or least > 0)
+    for index, (term, effects) in enumerate(zip(design.terms, state.effects()[1], strict=True)):
+        errors = state.value_variances([ValuePart(index, np.arange(5), np.array([0]))], False)
+        assert effects.any() == errors.any() == (term.label not in zero or least > 0)
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
@@ -130,7 +131,7 @@ def test_slow_error_variances_wait_to_be_forced(monkeypatch):
     state = evaluate(design, make_point(design))
     parts = [ValuePart(0, np.arange(LINES), np.zeros(1, dtype=int))]
     effects, values = state.effect_variances(1, False), state.value_variances(parts, False)
-    monkeypatch.setattr(precision, "OPERATIONS", 1.0)
+    monkeypatch.setattr(system, "OPERATIONS", 1.0)
     assert state.effect_variances(1, False) is None
     assert state.value_variances(parts, False) is None
     assert state.effect_variances(0, False) is not None
