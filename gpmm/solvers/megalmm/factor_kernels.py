@@ -22,7 +22,6 @@ from gpmm.solvers.megalmm.densities import (
     shrunk,
     weighted_inner,
 )
-from gpmm.solvers.megalmm.priors import FACTOR_SCALE, FACTOR_SHAPE
 
 
 @compiled
@@ -72,6 +71,7 @@ def redraw_one(
     eigenvalues: np.ndarray,
     variances: np.ndarray,
     term: int,
+    prior: tuple[float, float],
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Draws a factor's variances of a term and the residual, and then its (n,) scores.
@@ -99,8 +99,8 @@ def redraw_one(
                 squares, slopes, information, total * part, total * (1 - part), 1.0
             )
             density = free * math.log(total) - (logarithm + fit) / 2
-            density -= (FACTOR_SHAPE + parts) * math.log(total + others)
-            density -= FACTOR_SCALE / (total + others)
+            density -= (prior[0] + parts) * math.log(total + others)
+            density -= prior[1] / (total + others)
             if attempt == 0:
                 level = density - rng.standard_exponential()
             elif density > level:
@@ -112,8 +112,8 @@ def redraw_one(
     variances[term], variances[-1] = a, b
     scores = np.empty(size)
     for i in range(size):
-        prior = a * eigenvalues[i] + b
-        posterior = prior / (1 + prior * information[i])
+        spread = a * eigenvalues[i] + b
+        posterior = spread / (1 + spread * information[i])
         scores[i] = posterior * score[i] + math.sqrt(posterior) * rng.standard_normal()
     return scores
 

@@ -7,6 +7,7 @@ from gpmm.solvers.megalmm import factor_kernels, moves
 from gpmm.solvers.megalmm.blocks import MANY_TRAITS
 from gpmm.solvers.megalmm.model import FactorModel
 from gpmm.solvers.megalmm.parameters import Parameters
+from gpmm.solvers.megalmm.priors import FACTOR_PRIOR
 from gpmm.solvers.megalmm.trait_kernels import term_part, weigh
 from gpmm.solvers.megalmm.trait_step import chunks, draw_normal
 
@@ -71,7 +72,9 @@ def update_factors(
             )
             score -= information * change
             centres[:, k] += change
-        rest = factor_kernels.redraw_one(score, information, eigenvalues, variances, term, rng)
+        rest = factor_kernels.redraw_one(
+            score, information, eigenvalues, variances, term, FACTOR_PRIOR, rng
+        )
         scores[:, k] = centres[:, k] + rest
     state.scores, means[:] = scores.T.copy(), centres.T
     if model.in_factors[term]:
@@ -128,7 +131,13 @@ def move_factors(
     marker_scale = 1.0 if model.markers is None else model.markers.scale
     totals = state.factor_variances.sum(axis=1)
     stretches, order = moves.stretch_and_reorder(
-        state.scales, totals, state.marker_scales, model.loading_scale, marker_scale, rng
+        state.scales,
+        totals,
+        state.marker_scales,
+        model.loading_scale,
+        marker_scale,
+        FACTOR_PRIOR,
+        rng,
     )
     roots = np.sqrt(stretches)[:, None]
     state.mix_factors((roots * transform)[order])

@@ -16,7 +16,9 @@ from gpmm.solvers.megalmm.densities import (
     normal_sums,
     weighted_inner,
 )
-from gpmm.solvers.megalmm.priors import DECAY_SHAPE, FACTOR_SCALE, FACTOR_SHAPE
+
+# The squared horseshoe scale of each later factor is the last one's times inverse-gamma(3, 1).
+DECAY_SHAPE = 3.0
 
 
 @compiled
@@ -127,6 +129,7 @@ def stretch_and_reorder(
     marker_scales: np.ndarray,
     first_scale: float,
     marker_scale: float,
+    prior: tuple[float, float],
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Multiples of the factors' variances, which their loadings give up, and a new order.
@@ -141,7 +144,7 @@ def stretch_and_reorder(
             step, ratio = 0.8 * rng.standard_normal(), 0.0
             if totals[k] > 0:
                 total = totals[k] * math.exp(stretches[k])
-                ratio -= FACTOR_SHAPE * step + FACTOR_SCALE / total * math.expm1(-step)
+                ratio -= prior[0] * step + prior[1] / total * math.expm1(-step)
             if len(marker_scales):
                 now = math.log(marker_scales[k]) + stretches[k]
                 ratio += log_half_cauchy(now + step, marker_scale)

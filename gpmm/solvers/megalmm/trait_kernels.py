@@ -22,7 +22,8 @@ from gpmm.solvers.megalmm.densities import (
     shrunk,
     weighted_inner,
 )
-from gpmm.solvers.megalmm.priors import LEAST_SHARE, TRAIT_SCALE, TRAIT_SHAPE
+
+LEAST_SHARE = 1e-6  # of the residual in a specific variance, which bounds the weights' range
 
 
 @compiled
@@ -154,6 +155,7 @@ def draw_variances(
     loadings: np.ndarray,
     local_scales: np.ndarray,
     scales: np.ndarray,
+    prior: tuple[float, float],
     rng: np.random.Generator,
 ) -> None:
     """Draws each trait's variances of one term and of the residual, given the other terms'.
@@ -161,14 +163,14 @@ def draw_variances(
     The term's share moves at a constant geometric mean of the variances along the eigenvectors,
     to which it is orthogonal in the likelihood. That mean then takes Metropolis steps.
     """
-    shape = TRAIT_SHAPE + variances.shape[1] + len(scales) / 2
+    shape = prior[0] + variances.shape[1] + len(scales) / 2
     buffer = np.empty(residuals.shape[1])
     for j in range(len(traits)):
         trait, size = traits[j], sizes[j % len(sizes)]
         spectrum, squares = eigenvalues[j % len(sizes), :size], buffer[:size]
         for i in range(size):
             squares[i] = residuals[j, i] ** 2
-        scale = TRAIT_SCALE  # the loadings' prior variance is proportional to the total
+        scale = prior[1]  # the loadings' prior variance is proportional to the total
         for k in range(len(scales)):
             scale += loadings[k, trait] ** 2 / (2 * scales[k] * local_scales[k, trait])
         others = variances[trait, :term].sum() + variances[trait, term + 1 : -1].sum()

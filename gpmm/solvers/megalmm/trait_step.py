@@ -7,6 +7,7 @@ from gpmm.solvers.megalmm import trait_kernels
 from gpmm.solvers.megalmm.blocks import MANY_TRAITS, Block
 from gpmm.solvers.megalmm.model import FactorModel
 from gpmm.solvers.megalmm.parameters import Parameters
+from gpmm.solvers.megalmm.priors import TRAIT_PRIOR
 from gpmm.solvers.traits.spectrum import products
 
 CHUNK = 128  # traits at a time, so that their cells stay in the cache; no stack is larger
@@ -99,7 +100,14 @@ def _update_block(
             )
         variances = (term, state.trait_variances)
         trait_kernels.draw_variances(
-            residuals, spectrum.values, block.sizes, traits, *variances, *horseshoe, rng
+            residuals,
+            spectrum.values,
+            block.sizes,
+            traits,
+            *variances,
+            *horseshoe,
+            TRAIT_PRIOR,
+            rng,
         )
         if block.complete:
             trait_kernels.store_adjusted(adjusted, traits, values, own[chunk], block.fixed[term][0])

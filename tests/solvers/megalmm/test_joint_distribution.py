@@ -11,10 +11,11 @@ import pandas as pd
 import pytest
 
 import gpmm
-from gpmm.solvers.megalmm import priors
+from gpmm.solvers.megalmm import trait_step
 from gpmm.solvers.megalmm.chain import Chain
 from gpmm.solvers.megalmm.model import FactorModel
 from gpmm.solvers.megalmm.parameters import Parameters
+from gpmm.solvers.megalmm.priors import FACTOR_PRIOR, TRAIT_PRIOR
 
 ROWS, TRAITS, FACTORS, ROUNDS = 10, 4, 2, 8
 RUNS = int(os.environ.get("GPMM_GEWEKE_RUNS", 250))
@@ -61,9 +62,9 @@ def prior_draw(model, rng):
         ]
 
     everything = np.ones(model.n_terms + 1)
-    by_trait = variances(TRAITS, everything, priors.TRAIT_SHAPE, priors.TRAIT_SCALE)
-    by_factor = variances(FACTORS, model.in_factors, priors.FACTOR_SHAPE, priors.FACTOR_SCALE)
-    decays = 1 / rng.gamma(priors.DECAY_SHAPE, size=FACTORS - 1)
+    by_trait = variances(TRAITS, everything, *TRAIT_PRIOR)
+    by_factor = variances(FACTORS, model.in_factors, *FACTOR_PRIOR)
+    decays = 1 / rng.gamma(3, size=FACTORS - 1)
     scales = np.cumprod([(model.loading_scale * rng.standard_cauchy()) ** 2, *decays])
     local = rng.standard_cauchy((FACTORS, TRAITS)) ** 2
     spread = np.sqrt(scales[:, None] * local * by_trait.sum(axis=1))
@@ -189,8 +190,6 @@ def test_the_sampler_keeps_the_joint_distribution(case):
 
 
 def test_a_wrong_prior_is_noticed(monkeypatch):
-    # The compiled sampler keeps the value it was built with; only the simulation sees the change.
     model = tiny_model(*CASES["one kernel"])
-    z_scores(model, 2)
-    monkeypatch.setattr(priors, "TRAIT_SCALE", 2 * priors.TRAIT_SCALE)
-    assert np.abs(z_scores(model, 200)).max() > 4
+    monkeypatch.setattr(trait_step, "TRAIT_PRIOR", (4.0, 3.0))
+    assert np.abs(z_scores(model, 120)).max() > 4

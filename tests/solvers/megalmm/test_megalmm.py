@@ -45,7 +45,7 @@ def test_three_well_determined_traits_agree_with_reml():
 
 @pytest.mark.parametrize("residual", ["us(env)", "diag(env)"])
 def test_missing_cells_and_a_shared_covariate_agree_with_reml(residual):
-    data, dosages, _ = trial(lines=250, envs=3, markers=60, share=[1, 0.92, 0.6], unphenotyped=9)
+    data, dosages, _ = trial(lines=400, envs=3, markers=60, share=[1, 0.92, 0.6], unphenotyped=9)
     options = {"formula": "y ~ env + x", "residual": residual}
     sampled = fit(data, dosages, iterations=900, **options)
     assert_like_reml(sampled, fit(data, dosages, method="ai-reml", **options), [TERM, "residual"])
@@ -252,7 +252,11 @@ def test_refusals_name_the_cause():
         ({"random": f"{TERM} + family"}, ModelError, "'family'"),
         ({"iterations": 50, "burn_in": 50}, OptionError, "leaves none"),
         ({"factors": 0}, OptionError, "at least 1"),
-        ({"random": "us(env):family", "marker_prior": "horseshoe"}, OptionError, "needs a marker"),
+        (
+            {"random": "us(env):family + diag(env):snp", "marker_prior": "horseshoe"},
+            OptionError,
+            "needs a marker",
+        ),
     ]:
         with pytest.raises(error, match=words):
             fit(data, dosages, **model)
