@@ -31,7 +31,7 @@ class FactorAnalytic(Structure):
     def parameters(self, matrix: np.ndarray) -> np.ndarray:
         """The (size, rank) loadings by rows, then the specific variances, by principal factors."""
         specific = matrix.diagonal() / 2
-        for _ in range(max(20, 2000 // self.size)):
+        for _ in range(60):
             loadings = self._leading(matrix - np.diag(specific))
             specific = np.maximum(matrix.diagonal() - np.sum(loadings**2, axis=1), 0)
         return np.r_[loadings.ravel(), specific]

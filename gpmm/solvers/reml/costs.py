@@ -31,10 +31,11 @@ def optimiser_cost(design: Design) -> Cost:
     """Of the work on the parameters alone, which decides for ``us`` over hundreds of levels."""
     count, structures = count_parameters(design), [part.structure for part in design.components]
     # A step that meets the semidefinite boundary takes some twenty factorisations.
-    flops = (30 if any(structure.correlated for structure in structures) else 2) * count**3
+    correlated = any(structure.correlated for structure in structures)
+    flops, overhead = (30 if correlated else 2) * count**3, 1e-2 if correlated else 4e-3
     cells = sum(float(structure.size) ** 2 for structure in structures)
     jacobians = count * sum(float(part.size) ** 2 / 2 for part in structures if part.correlated)
-    each = flops / FLOPS + (10 * cells + 4 * jacobians) / ELEMENTS + 2e-3
+    each = flops / FLOPS + (10 * cells + 4 * jacobians) / ELEMENTS + overhead
     return Cost(
         expected_evaluations(design) * each, 8 * (10 * count**2 + 6 * cells + 2 * jacobians)
     )

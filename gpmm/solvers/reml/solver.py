@@ -24,7 +24,7 @@ from gpmm.solvers.reml.uncertainty import RemlInference, Uncertainty
 from gpmm.solvers.solution import Solution
 
 _COSTLY_SECONDS = 10  # for a whole fit; beyond this, evaluations are spent sparingly
-_SEARCH_SECONDS = 2  # for further starts
+_SEARCH_SECONDS = 3  # for further starts
 _MOST_STARTS = 8
 _FEW_RECORDS = 30  # for each parameter; with fewer, a likelihood may have several maxima
 

@@ -72,7 +72,7 @@ class Iterate:
         if not all(block.structure.linear for block in parameters.estimated):
             bending = parameters.curvature(self.vector, self.score)
             result = self._made_definite(result - bending[np.ix_(parameters.free, parameters.free)])
-        result = self._ridged(result)
+        result = self._ridged(self._stiffened(result))
         for step, fall in secants:  # BFGS, where small samples part the average from the observed
             image = result @ step
             predicted, observed = step @ image, step @ fall
@@ -106,8 +106,22 @@ class Iterate:
         """About the information in one record."""
         return 0.5 / (1 + np.abs(self.position)) ** 2
 
+    def _stiffened(self, hessian: np.ndarray) -> np.ndarray:
+        """Holds what the data cannot inform, which rounding error in the score would move."""
+        scale = np.sqrt(np.abs(hessian.diagonal()) + self._unit)
+        scaled = hessian / np.outer(scale, scale)
+        if not lapack.dpotrf(scaled - NO_INFORMATION * np.eye(len(scale)))[1]:
+            return hessian
+        values, vectors = np.linalg.eigh(scaled)
+        flat = vectors[:, values < NO_INFORMATION]
+        projector = flat @ flat.T
+        slope = projector @ (self.gradient / scale)
+        if slope @ slope > 1e-6:  # a true slope: the average information vanishes with the effects
+            projector -= np.outer(slope, slope) / (slope @ slope)
+        return hessian + projector * np.outer(scale, scale)
+
     def _ridged(self, hessian: np.ndarray) -> np.ndarray:
-        """With so little added that it only keeps what the data cannot inform from moving."""
+        """With just enough added to be positive definite."""
         for share in 10.0 ** np.arange(-12, 12, 2):  # more only if rounding made it indefinite
             result = hessian + np.diag(share * (np.abs(hessian.diagonal()) + 1e5 * self._unit))
             if not lapack.dpotrf(result - np.diag(share / 2 * result.diagonal()))[1]:
