@@ -17,6 +17,7 @@ import gpmm
 from benchmarks.harness import accuracy, scenarios
 from benchmarks.simulation import Trial, as_genotypes
 
+MODEL = gpmm.parse_model("y ~ env", random="us(env):snp", residual="diag(env)")
 FLOORS = (0.001, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3)
 SETTINGS = list(itertools.product((0.2, 0.5, 0.8), (0.3, 0.6, 0.9), (200, 599)))
 
@@ -34,9 +35,11 @@ def run(genotypes: gpmm.Genotypes, size: int) -> pd.DataFrame:
     for setting, _ in itertools.product(SETTINGS, range(max(1, 30 // size))):
         heritability, mean, lines = setting
         trial = Trial.simulate(rng, genotypes, correlations(rng, size, mean), heritability, lines)
+        design = gpmm.compile_design(MODEL, trial.records, genotypes=genotypes, id="line")
         for floor in FLOORS:
-            fit, values = trial.fit("us", "pegs", bend_floor=floor, max_iter=60)
-            rows.append((setting, floor, accuracy(values, trial.values), not fit.converged))
+            solution = gpmm.solve(design, "pegs", bend_floor=floor, max_iter=60)
+            found = accuracy(design.terms[0].values(solution.terms[0].effects), trial.values)
+            rows.append((setting, floor, found, not solution.converged))
     table = pd.DataFrame(rows, columns=["setting", "floor", "accuracy", "slow"])
     means = table.pivot_table("accuracy", "floor", "setting")
     losses = means.max() - means
@@ -51,9 +54,9 @@ def run(genotypes: gpmm.Genotypes, size: int) -> pd.DataFrame:
 
 
 def main() -> None:
-    warnings.simplefilter("ignore", gpmm.ConvergenceWarning)
+    warnings.simplefilter("ignore", gpmm.GpmmWarning)
     genotypes = as_genotypes(scenarios().wheat())
-    for size in map(int, sys.argv[1:] or (3, 10, 30, 100)):
+    for size in map(int, sys.argv[1:] or (3, 10, 30, 60)):
         print(f"\n{size} environments\n{run(genotypes, size).round(4).to_string()}", flush=True)
 
 

@@ -21,6 +21,13 @@ from benchmarks.simulation import Trial, as_genotypes
 SETTINGS = list(itertools.product((0.2, 0.5, 0.8), (0.2, 0.4, 0.6)))
 REPLICATES, SIZE = 4, 10
 PLAIN = {"PEGS": ("us", "pegs"), "THGS": ("us", "thgs"), "UV-THGS": ("diag", "thgs")}
+LOW_FLOOR = "PEGS, bend_floor=0.001"
+FITS: dict[str, tuple[str, str, dict[str, Any]]] = {
+    **{name: (*model, {}) for name, model in PLAIN.items()},
+    **{f"{name}-EVD": (*model, {"eigenvectors": True}) for name, model in PLAIN.items()},
+    LOW_FLOOR: ("us", "pegs", {"bend_floor": 0.001}),
+    "REML": ("us", "ai-reml", {}),
+}
 
 
 def correlations(rng: np.random.Generator, least: float) -> np.ndarray:
@@ -33,8 +40,7 @@ def correlations(rng: np.random.Generator, least: float) -> np.ndarray:
 
 def errors(trial: Trial, heritability: float, correlation: np.ndarray, name: str) -> dict[str, Any]:
     """One fit's accuracies and slopes, among the observed lines, and its errors of estimation."""
-    structure, method = PLAIN.get(name.removesuffix("-EVD"), ("us", "ai-reml"))
-    options = {"eigenvectors": True} if name.endswith("-EVD") else {}
+    structure, method, options = FITS[name]
     fit, values = trial.fit(structure, method, **options)
     pairs = [
         np.cov(values[seen, k], trial.values[seen, k]) for k, seen in enumerate(trial.observed.T)
@@ -78,9 +84,9 @@ def main() -> None:
     wanted = sys.argv[1:] or ["table-5", "table-6"]
     if "table-5" in wanted:
         soy = as_genotypes(scenarios().soy())
-        show([row for lines in (250, 3000) for row in run(soy, lines, list(PLAIN))])
-    names = [name + suffix for name in PLAIN for suffix in ("", "-EVD")] * ("table-6" in wanted)
-    if names := ["REML"] * ("reml" in wanted) + names:
+        show(run(soy, 250, [*PLAIN, LOW_FLOOR]) + run(soy, 3000, list(PLAIN)))
+    names = [name for name in FITS if ("reml" if name == "REML" else "table-6") in wanted]
+    if names:
         show(run(as_genotypes(scenarios().wheat()), 599, names))
 
 

@@ -53,8 +53,14 @@ class TermEstimator(Estimator):
         """With relatives in several groups, a heritability of one in any stalls the steps."""
         if self.term.basis is None or self.term.n_groups == 1:
             return 0.0
-        genetic = self.by_group(prior.variances * self._spreads)[:, 0] @ self._exposure
-        return _LEAST_RESIDUAL * genetic / self._exposure.sum(axis=0)
+        return _LEAST_RESIDUAL * (
+            self._shares @ self.by_group(prior.variances * self._spreads)[:, 0]
+        )
+
+    @cached_property
+    def _shares(self) -> sparse.sparray:
+        """(residual groups, groups) how each residual group's records divide among the term's."""
+        return (self._exposure / self._exposure.sum(axis=0)).T.tocsr()
 
     def by_level(self, values: np.ndarray) -> np.ndarray:
         """The (S,) totals of (groups, effects) values."""

@@ -126,7 +126,7 @@ def _iterate(
         precisions = priors[-1].precision
         by_record = precisions.take(design.residual.groups)
         equations.weigh(by_record if weights is None else by_record * weights)
-        enough = max(moved, options.tol) * (1 if iteration <= _HASTY_UPDATES else 0.1)
+        enough = max(moved, options.tol) * (0.5 if iteration <= _HASTY_UPDATES else 0.1)
         for _ in range(_MOST_STEPS):
             if (step := equations.step()) <= enough:
                 break
