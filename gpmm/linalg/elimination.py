@@ -38,6 +38,10 @@ class Elimination:
     counts: np.ndarray
     diagonal_head: bool
 
+    def __getstate__(self) -> dict[str, object]:
+        """CHOLMOD's own analysis cannot be pickled, and is made again if it is needed."""
+        return {name: value for name, value in vars(self).items() if name != "_corner"}
+
     @property
     def size(self) -> int:
         return len(self.order)

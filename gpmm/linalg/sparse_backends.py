@@ -34,19 +34,21 @@ class Cholmod(Backend):
     name = "cholmod"
 
     def __init__(self) -> None:
-        import sksparse
-        from sksparse import cholmod
+        import sksparse.cholmod
 
         if not sksparse.__version__.startswith("0.4."):
             raise ImportError(f"scikit-sparse {sksparse.__version__} is not a 0.4 release")
-        self._cholmod = cholmod
 
     def order(self, pattern: sparse.csc_array) -> np.ndarray:
-        return self._cholmod.analyze(self._as_matrix(pattern), "simplicial", "amd").P().copy()
+        from sksparse import cholmod
+
+        return cholmod.analyze(self._as_matrix(pattern), "simplicial", "amd").P().copy()
 
     def analyse(self, lower: sparse.csc_array) -> Callable[[sparse.csc_array], sparse.csc_array]:
+        from sksparse import cholmod
+
         # The columns that reach here are short, which is where the simplicial method is faster.
-        symbolic = self._cholmod.analyze(self._as_matrix(lower), "simplicial", "natural")
+        symbolic = cholmod.analyze(self._as_matrix(lower), "simplicial", "natural")
         assert np.array_equal(symbolic.P(), np.arange(lower.shape[0]))
 
         def factorise(matrix: sparse.csc_array) -> sparse.csc_array:
@@ -54,7 +56,7 @@ class Cholmod(Backend):
                 factor = symbolic.cholesky(self._as_matrix(matrix))
                 _require_positive(factor.D())
                 return sparse.csc_array(factor.L())
-            except self._cholmod.CholmodNotPositiveDefiniteError as error:
+            except cholmod.CholmodNotPositiveDefiniteError as error:
                 raise np.linalg.LinAlgError(str(error)) from None
 
         return factorise

@@ -88,21 +88,23 @@ class _SparseHead:
     def __init__(self, plan: Elimination, data: np.ndarray, tail: np.ndarray) -> None:
         from gpmm.linalg import cholesky_kernels
 
-        self._kernels, (starts, rows) = cholesky_kernels, plan.columns
+        starts, rows = plan.columns
         self._columns = (starts, rows, data)
+        self._forward, self._backward = cholesky_kernels.forward, cholesky_kernels.backward
+        self._invert = cholesky_kernels.invert_columns
         if plan.n_head:
             corner = plan.factorise_corner(data)
             arrays = corner.indptr.astype(np.int64), corner.indices.astype(np.int32), corner.data
             cholesky_kernels.complete_columns(starts, plan.splits, rows, data, arrays, tail)
 
     def forward(self, right: np.ndarray) -> None:
-        self._kernels.forward(*self._columns, right)
+        self._forward(*self._columns, right)
 
     def backward(self, right: np.ndarray) -> None:
-        self._kernels.backward(*self._columns, right)
+        self._backward(*self._columns, right)
 
     def invert(self, tail: np.ndarray, out: np.ndarray) -> None:
-        self._kernels.invert_columns(*self._columns, tail, out)
+        self._invert(*self._columns, tail, out)
 
 
 class _DiagonalHead:

@@ -40,13 +40,12 @@ def components(
 
 def _covariance(iterate: Iterate, block: Block, number: int) -> np.ndarray:
     """A residual on the boundary is reported without the floor that kept it invertible."""
-    if block.held is not None:
-        return block.held
-    own, covariance = iterate.vector[block.own], iterate.point.covariances[number]
-    kept = block.structure.matrix(own).diagonal() > 0
-    if block.structure.correlated and block.structure.boundary(own).any():
-        return block.scales * block.structure.matrix(own)
-    return covariance * np.outer(kept, kept)
+    bare, covariance = block.covariance(iterate.vector), iterate.point.covariances[number]
+    if block.held is not None or (
+        block.structure.correlated and block.boundary(iterate.vector).any()
+    ):
+        return bare
+    return covariance * np.outer(*[bare.diagonal() > 0] * 2)
 
 
 def remarks(

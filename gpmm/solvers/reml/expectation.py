@@ -28,7 +28,7 @@ def complete_information(iterate: Iterate) -> np.ndarray | None:
         result[block.axes, block.axes] = np.diag(cells * (1 + rhos**2) / (1 - rhos**2) ** 2)
         if block.held is not None:
             continue
-        matrix = covariance / block.scales
+        matrix = block.scaling.matrix(covariance)
         if np.linalg.eigvalsh(matrix)[0] < 1e-10:
             return None
         if block.structure.correlated:

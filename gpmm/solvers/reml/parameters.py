@@ -11,6 +11,7 @@ from gpmm.design import Design, Given
 from gpmm.linalg.quadratic import Cone
 from gpmm.solvers.reml.form import Direction, Point
 from gpmm.solvers.reml.parts import Part, parts_of
+from gpmm.solvers.reml.scaling import Scaling, scaling_of, without_variation
 
 MAX_AUTOCORRELATION = 0.999  # along an axis of a grid; at one, there is no inverse
 FLOOR = 1e-6  # added to the residual variances, in scaled units, so that V has an inverse
@@ -22,14 +23,14 @@ class Block:
 
     Attributes
     ----------
-    scales : (S, S) the covariance in the data's units is this times the structure's matrix
+    scaling : from the structure's matrix to the covariance in the data's units
     held : the covariance, if it is known; the structure then has no parameters here
     directions : its place among all directions, which are its entries and then its axes
     """
 
     part: Part
     given: Given | None
-    scales: np.ndarray
+    scaling: Scaling
     held: np.ndarray | None
     own: slice
     axes: slice
@@ -51,7 +52,20 @@ class Block:
         """The (S, S) derivative by the scaled matrix, from the score along all directions."""
         rows, columns = self.entries
         halved = score[self.entry_directions] / np.where(rows == columns, 1, 2)
-        return self.structure.from_entries(halved) * self.scales
+        return self.scaling.gradient(self.structure.from_entries(halved))
+
+    def covariance(self, vector: np.ndarray) -> np.ndarray:
+        """In the data's units, and without the residual's floor."""
+        if self.held is not None:
+            return self.held
+        return self.scaling.covariance(self.structure.matrix(vector[self.own]))
+
+    def boundary(self, vector: np.ndarray) -> np.ndarray:
+        """Flags the entries that are at a bound."""
+        flags, (rows, columns) = self.structure.boundary(vector[self.own]), self.entries
+        if self.scaling.shear is None or not flags.any():
+            return flags
+        return (rows != columns) | (self.covariance(vector)[rows, columns] == 0)
 
 
 class Parameters:
@@ -69,13 +83,11 @@ class Parameters:
 
     def __init__(self, design: Design, magnitudes: np.ndarray) -> None:
         parts = parts_of(design)
-        squares, self.constant = _record_variances(parts[-1], design.response, magnitudes)
+        self.constant = without_variation(parts[-1], design.response, magnitudes)
         self.blocks: list[Block] = []
         self.directions: list[Direction] = []
-        for number, (part, component) in enumerate(zip(parts, design.components, strict=True)):
-            if number == len(design.terms):
-                squares = squares / part.values**2
-            self._append(part, component.given, _scales(part, squares, part is parts[-1]))
+        for part, component in zip(parts, design.components, strict=True):
+            self._append(part, component.given, scaling_of(part, design.response, magnitudes))
         self.size = self.blocks[-1].axes.stop
         self.lower = np.full(self.size, -MAX_AUTOCORRELATION)
         self.upper, self.free = -self.lower, np.ones(self.size, bool)
@@ -110,18 +122,13 @@ class Parameters:
         """What is added to the scaled residual variances."""
         held = self.blocks[-1].held
         if held is not None:
-            least = np.linalg.eigvalsh(held / self.blocks[-1].scales)[0]
+            least = np.linalg.eigvalsh(self.blocks[-1].scaling.matrix(held))[0]
             return np.full(len(held), FLOOR * (least < 1e-14))
         return np.where(self.constant, FLOOR, floor)
 
     def point(self, vector: np.ndarray, floor: float) -> Point:
-        covariances = [
-            block.scales * block.structure.matrix(vector[block.own])
-            if block.held is None
-            else block.held
-            for block in self.blocks
-        ]
-        lift = self.floors(floor) * self.blocks[-1].scales.diagonal()
+        covariances = [block.covariance(vector) for block in self.blocks]
+        lift = self.floors(floor) * self.blocks[-1].scaling.scales.diagonal()
         covariances[-1] = covariances[-1] + np.diag(lift)
         rhos = tuple(tuple(vector[block.axes].tolist()) for block in self.blocks)
         return Point(tuple(covariances), rhos)
@@ -134,7 +141,7 @@ class Parameters:
             if block.held is None:
                 own = block.structure.jacobian(vector[block.own])
             pieces += [
-                own * block.scales[block.entries][:, None],
+                block.scaling.jacobian(block.entries, own),
                 np.eye(block.part.relation.n_axes),
             ]
         return sparse.csr_array(sparse.block_diag([sparse.coo_array(piece) for piece in pieces]))
@@ -166,7 +173,7 @@ class Parameters:
         result = np.zeros(len(self.directions), bool)
         for block in self.blocks:
             if self.free[block.own].all() and block.held is None:
-                result[block.entry_directions] = block.structure.boundary(vector[block.own])
+                result[block.entry_directions] = block.boundary(vector)
             at_limit = self.free[block.axes] & (np.abs(vector[block.axes]) >= MAX_AUTOCORRELATION)
             result[block.entry_directions.stop : block.directions.stop] = at_limit
         return result
@@ -181,7 +188,9 @@ class Parameters:
             given, rhos = block.given, self.autocorrelations(block)
             if block.held is None:
                 matrix = share * _first_matrix(block.structure, rng)
-                matrix = matrix if given is None else given.covariance / block.scales
+                if given is not None:  # loadings of exactly zero have no slope to leave by
+                    stuck = not (block.structure.linear or given.held)
+                    matrix = block.scaling.matrix(given.covariance) + 1e-3 * stuck * matrix
                 vector[block.own] = block.structure.parameters(matrix)
             if given is not None and given.autocorrelations is not None:
                 vector[rhos] = given.autocorrelations
@@ -189,13 +198,14 @@ class Parameters:
                 vector[rhos] = 0.3 if rng is None else rng.uniform(-0.9, 0.95, len(rhos))
         return np.where(self.free, np.clip(vector, self.lower, self.upper), vector)
 
-    def _append(self, part: Part, given: Given | None, scales: np.ndarray) -> None:
+    def _append(self, part: Part, given: Given | None, scaling: Scaling) -> None:
         structure, number, held = part.structure, len(self.blocks), None
         if given is not None and given.held:
             matrix = given.covariance
             # One variance given for ar1(year) leaves its autocorrelation to be given or estimated.
             plain = np.array_equal(matrix, matrix[0, 0] * np.eye(len(matrix)))
-            held = None if structure.autocorrelations and plain else matrix
+            if not (structure.autocorrelations and (plain or given.autocorrelations)):
+                held = matrix
         start, first = self.blocks[-1].axes.stop if self.blocks else 0, len(self.directions)
         stop = start + (len(structure.bounds()[0]) if held is None else 0)
         entries = zip(*(index.tolist() for index in structure.entries), strict=True)
@@ -203,41 +213,8 @@ class Parameters:
         self.directions += [Direction(number, axis=axis) for axis in range(part.relation.n_axes)]
         spans = slice(start, stop), slice(stop, stop + part.relation.n_axes)
         self.blocks.append(
-            Block(part, given, scales, held, *spans, slice(first, len(self.directions)))
+            Block(part, given, scaling, held, *spans, slice(first, len(self.directions)))
         )
-
-
-def _record_variances(
-    residual: Part, response: np.ndarray, magnitudes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each record's squared response, with a typical one where a side of the residual has none."""
-    sides, size = residual.sides, residual.structure.size
-    squares = response**2
-    constant = np.bincount(sides, squares, size) <= np.bincount(
-        sides, (1e-15 * magnitudes) ** 2, size
-    )
-    flat = constant[sides]
-    typical = squares[~flat].mean() if not flat.all() else 1.0
-    return np.where(flat, typical, squares), constant
-
-
-def _scales(part: Part, squares: np.ndarray, residual: bool) -> np.ndarray:
-    """The covariance scale at which a part alone would explain its records' variance."""
-    size = part.structure.size
-    sides = part.sides if part.structure.separate_variances else np.zeros_like(part.sides)
-    keys, place = part.records * size + sides, np.arange(len(sides))
-    if not part.one_per_record:  # a spline has many entries in a record
-        keys, place = np.unique(keys, return_inverse=True)
-    records, own = np.divmod(keys, size)
-    loads = np.ones(len(keys)) if residual else np.bincount(place, part.values**2)
-    reach = np.bincount(own, loads, size) * (part.relation.typical_variance() or 1)
-    variances = np.bincount(own, squares[records], size) / np.where(reach > 0, reach, np.inf)
-    typical = np.median(variances[variances > 0]) if variances.any() else 1.0
-    # A side whose records the fixed effects explain in full has only rounding error left.
-    empty = np.bincount(own, squares[records] > 1e-24 * np.median(squares), size) == 0
-    lone = np.bincount(own, minlength=size) <= 1
-    deviations = np.sqrt(np.where((variances > 0) & ~(empty & lone), variances, typical))
-    return np.outer(deviations, deviations)
 
 
 def _first_matrix(structure: Structure, rng: np.random.Generator | None) -> np.ndarray:

@@ -59,7 +59,7 @@ class ProjectedState(State):
         variates = sparse.hstack(blocks, format="csr")
         score = (variates.T @ self.projected - self._entry_traces) / 2
         picker = sparse.eye_array(variates.shape[1], format="csc")[:, chosen]
-        return score[chosen], self.gram(variates @ (picker @ jacobian).toarray()) / 2
+        return score[chosen], self.gram((variates @ (picker @ jacobian)).toarray()) / 2
 
     def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
         point = self.point

@@ -119,8 +119,8 @@ class _Reml(Solver):
         climb.drop_uninformed()
         if self.em and (later := progress.iterations - progress.em_iterations):
             notes.append(
-                f"EM had slowed to a crawl after {progress.em_iterations:,} iterations, so the "
-                f"last {later:,} took average-information steps to the same maximum."
+                f"EM crawls near a boundary or a flat maximum, so its {progress.em_iterations:,} "
+                f"iterations were followed by {later:,} with average-information steps."
             )
         unused = context.client is not None and kind.name != "markers"
         warning = f"The Dask client was not used: the {kind.name} form runs in this process."
@@ -130,7 +130,8 @@ class _Reml(Solver):
         self, design: Design, options: RemlOptions, context: Context
     ) -> tuple[type[Form], Cost]:
         own = optimiser_cost(design)
-        kind, cost = choose_form(design, options.form, context)
+        rest = replace(context, memory=max(1.0, context.memory - own.memory))
+        kind, cost = choose_form(design, options.form, rest)
         return kind, Cost(cost.seconds + own.seconds, cost.memory + own.memory)
 
 

@@ -20,6 +20,7 @@ from gpmm.solvers.solution import ValuePart
 
 _ENTRY_BYTES = 120  # for each entry of the equations: its patterns, places, values and copies
 _ENTRY_SECONDS = 1e-7
+_MOST_ANALYSED = 3e7  # entries, for an estimate of cost
 
 
 def _equations_of(design: Design) -> Equations:
@@ -42,6 +43,11 @@ class SparseForm(Form):
         least = cls.least_cost(design)
         if least.memory > context.memory:
             return least
+        if (entries := _own_entries(equations)) > _MOST_ANALYSED and equations.rotates:
+            # Wide covariance matrices: their blocks decide the cost, and analysing them is slow.
+            width = max(term.width for term in equations.terms)
+            each = Cost(entries * (3 * _ENTRY_SECONDS + 2e-9 * width), entries * _ENTRY_BYTES)
+            return whole_fit(design, least, each, entries / ELEMENTS)
         plan, stored = equations.plan, float(equations.plan.counts.sum())
         work = _ENTRY_SECONDS * plan.pattern.nnz * (3 if equations.rotates else 0.3)
         memory = _ENTRY_BYTES * plan.pattern.nnz + 50 * stored + 32 * float(plan.n_tail) ** 2
@@ -55,11 +61,7 @@ class SparseForm(Form):
         """From counts alone, so that hopeless equations are never analysed."""
         equations = _equations_of(design)
         dense = float(sum(term.stop - term.start for term in equations.terms if term.dense))
-        entries = 0.0
-        for term in equations.terms:
-            entries += float(term.width) ** 2 * len(term.keys)
-            if isinstance(term.term.basis, PrecisionBasis):
-                entries += float(term.term.basis.precision.nnz) * term.term.n_groups
+        entries = _own_entries(equations)
         evaluation = Cost(
             dense**3 / FLOPS + _ENTRY_SECONDS * entries / 4 + 3e-3,
             32 * dense**2 + _ENTRY_BYTES * entries,
@@ -68,6 +70,16 @@ class SparseForm(Form):
 
     def evaluate(self, point: Point) -> ProjectedState:
         return _SparseState(self, point)
+
+
+def _own_entries(equations: Equations) -> float:
+    """The entries in the terms' diagonal blocks."""
+    entries = 0.0
+    for own in equations.terms:
+        entries += float(own.width) ** 2 * len(own.keys)
+        if isinstance(own.term.basis, PrecisionBasis):
+            entries += float(own.term.basis.precision.nnz) * own.term.n_groups
+    return entries
 
 
 def _setup_cost(equations: Equations) -> Cost:

@@ -31,19 +31,16 @@ class Uncertainty:
         self._root, self.uninformed = np.zeros((rows, 0)), np.zeros(rows, bool)
         units = np.ones(rows)
         for block in parameters.blocks:
-            units[block.entry_directions] = block.scales[block.entries]
+            deviations = np.sqrt(block.scaling.covariance(np.eye(block.structure.size)).diagonal())
+            units[block.entry_directions] = np.outer(deviations, deviations)[block.entries]
         if parameters.free.any():
             coordinates = sparse.eye_array(parameters.size, format="csr")[:, parameters.free]
             self._invert(iterate, sparse.vstack([iterate.jacobian, coordinates], "csr"), units)
         self.errors = np.linalg.norm(self._root, axis=1)
         self.errors[self.uninformed | (self.errors <= 1e-14 * units)] = np.nan
-        for block, covariance in zip(parameters.blocks, iterate.point.covariances, strict=True):
-            if block.held is None:
-                covariance = block.structure.matrix(iterate.vector[block.own])
-            zero = covariance.diagonal() == 0
-            self.errors[block.entry_directions][np.add(*(zero[at] for at in block.entries))] = (
-                np.nan
-            )
+        for block in parameters.blocks:
+            zero, (first, second) = block.covariance(iterate.vector).diagonal() == 0, block.entries
+            self.errors[block.entry_directions][zero[first] | zero[second]] = np.nan
 
     def entry_covariance(self, entries: np.ndarray) -> np.ndarray:
         """Of (r, 3) entries; NaN for those without a standard error."""

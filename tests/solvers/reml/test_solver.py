@@ -1,5 +1,6 @@
 """Whole fits: the maximum, its standard errors, invariances, given variances and refusals."""
 
+import pickle
 from dataclasses import replace
 from functools import cache
 
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import gpmm
+from gpmm.linalg import elimination
 from gpmm.solvers.base import Context
 from gpmm.solvers.reml.choice import choose_form
 from gpmm.solvers.reml.form import Direction
@@ -119,6 +121,26 @@ def test_covariates_far_from_zero(form):
     )
     assert far.converged and far.loglik == pytest.approx(near.loglik, abs=1e-6)
     assert far.fixed[-1] == pytest.approx(near.fixed[-1], rel=1e-5)
+
+
+@pytest.mark.parametrize("form", ["records", "sparse"])
+def test_random_slopes_on_calendar_years(form):
+    data = records("full")
+    data = data.assign(y=data.y + data.x * np.sin(data.line.str[1:].astype(int)), t=data.x + 2000)
+    near, far = (solve(compile_model(data, f"y ~ {x} + ({x} | line)"), form=form) for x in "xt")
+    assert far.converged and far.loglik == pytest.approx(near.loglik, abs=1e-6)
+    assert not far.terms[0].boundary.any()
+    for name in ("covariance", "std_errors"):
+        found, wanted = (getattr(solution.terms[0], name)[1, 1] for solution in (far, near))
+        assert found == pytest.approx(wanted, rel=1e-4)
+
+
+def test_a_solution_can_be_pickled(monkeypatch):
+    monkeypatch.setattr(elimination, "SMALL_TAIL", 0)
+    monkeypatch.setattr(elimination, "_DENSE_SECONDS", 1e-8)
+    solution = solve(design_of("crossed"), form="sparse")
+    found = pickle.loads(pickle.dumps(solution)).inference.effect_variances(0, True)
+    assert_allclose(found, solution.inference.effect_variances(0, True))
 
 
 def test_held_variances_give_the_blups_at_them():
