@@ -43,7 +43,8 @@ def tiles(array: np.ndarray, cells: int = CACHED_CELLS) -> Iterator[tuple[slice,
 def compact(values: np.ndarray, missing: Iterable[float] = ()) -> np.ndarray:
     """A matrix as int8 if all its calls are small whole numbers, otherwise as float32.
 
-    The numbers in ``missing`` become missing calls. The input is never changed.
+    The numbers in ``missing`` become missing calls. The input is never changed, and is returned
+    itself if it is compact already.
     """
     codes = np.array(list(missing), np.float32)
     if values.dtype == np.int8 and not len(codes):
@@ -66,6 +67,8 @@ def compact(values: np.ndarray, missing: Iterable[float] = ()) -> np.ndarray:
         result[tile] = block
     else:
         return result
+    if values.dtype == np.float32 and not len(codes):
+        return values
     result = np.empty_like(values, np.float32, subok=False)
     for tile in tiles(values):
         result[tile] = floats(tile)
