@@ -87,9 +87,6 @@ def run(case: str, peers: bool) -> Iterator[Row]:
     arguments = model(case)
     data = arguments["data"]
     if case in _LMER:
-        data = (
-            data.astype({"set": str}).assign(set=lambda d: "S" + d.set) if "set" in data else data
-        )
         result = lme4.lmer(arguments["formula"], data, repeats=REPEATS)
         yield from beside(own, "lme4", result, arguments)
         return
@@ -101,12 +98,8 @@ def run(case: str, peers: bool) -> Iterator[Row]:
     result = rrblup.mixed_solve(y, dosages.to_numpy(), repeats=REPEATS)
     yield from beside(own, "rrBLUP", result, arguments)
     yield (own := harness.isolated(ours, case, "auto", True))
-    result = harness.isolated(_gemma, y, dosages.shape[1])
-    yield from beside(own, "GEMMA, from files", result if "seconds" in result else None, arguments)
-
-
-def _gemma(y: Any, n_markers: int) -> Row:
-    return gemma.null_model(harness.shared() / "data/mice/mice.bed", y, n_markers) or {}
+    result = gemma.null_model(harness.shared() / "data/mice/mice.bed", y, dosages.shape[1])
+    yield from beside(own, "GEMMA, from files", result, arguments)
 
 
 def main() -> None:

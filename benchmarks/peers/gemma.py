@@ -1,7 +1,6 @@
 """GEMMA's kinship and null model, from PLINK files."""
 
 import re
-import resource
 import shutil
 import subprocess
 import tempfile
@@ -16,8 +15,8 @@ from benchmarks.harness import timed
 def null_model(bed: Path, y: np.ndarray, n_markers: int) -> dict[str, Any] | None:
     """REML for one response in the order of the ``.fam`` file, with no marker filtered out.
 
-    Returns ``seconds`` from files to estimates, the marker and residual ``variances``, and
-    ``peak_gb``, which is only right in a process that has had no larger child; None without GEMMA.
+    Returns ``seconds`` from files to estimates, and the marker and residual ``variances``; None
+    without GEMMA.
     """
     if not shutil.which("gemma"):
         print("Skipped GEMMA: it is not installed.")
@@ -34,8 +33,7 @@ def null_model(bed: Path, y: np.ndarray, n_markers: int) -> dict[str, Any] | Non
         seconds = sum(timed(subprocess.run, common + step, **quiet)[1] for step in steps)
         log = (folder / "output" / "result.log.txt").read_text()
     genetic, residual = (
-        float(re.search(rf"{name} estimate in the null model = (\S+)", log)[1])
+        float(re.search(rf"## {name} estimate in the null model = (\S+)", log)[1])
         for name in ("vg", "ve")
     )
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
-    return {"seconds": seconds, "variances": [genetic / n_markers, residual], "peak_gb": peak}
+    return {"seconds": seconds, "variances": [genetic / n_markers, residual]}
