@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 _RATIOS = np.geomspace(1e-8, 1e10, 240)
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-11
 
 
 class WeightCurves:

@@ -11,7 +11,7 @@ from gpmm.solvers.megalmm.options import MegaLmmOptions
 from gpmm.solvers.traits import FixedEffects, count_rows
 
 _FLOPS = 25e9  # one core, on narrow matrix products
-_DRAW_BYTES, _MOST_DRAWS, _LEAST_DRAWS = 1e9, 400, 32
+_DRAW_BYTES, _MOST_DRAWS, _LEAST_DRAWS = 7e8, 400, 24
 _PATIENCE_SECONDS, _MOST_ITERATIONS = 600, 50_000
 
 

@@ -75,7 +75,7 @@ def _nystrom(sketch: np.ndarray, product: np.ndarray) -> np.ndarray:
 def _effects(sampler: Sampler, term: int) -> np.ndarray:
     model = sampler.model
     kernel, spectrum, scales = model.kernels[term], model.spectra[term], model.fixed.scales
-    values = sampler.mean(f"values {term}")[:, spectrum.positive]
+    values = sampler.mean(f"values {term}")[:, spectrum.positive].astype(float)
     values *= scales[:, None]
     values /= np.sqrt(spectrum.values[0, spectrum.positive])
     effects = kernel.all_effects(spectrum.whitener @ values.T)

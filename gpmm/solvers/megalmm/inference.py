@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from gpmm.design.bases import MarkerBasis
+from gpmm.linalg.weighted_grams import inverse_variances
 from gpmm.solvers.megalmm.model import FactorModel
 from gpmm.solvers.megalmm.summary import Draw
 from gpmm.solvers.solution import Inference, ValuePart
@@ -63,18 +64,20 @@ class Posterior(Inference):
         targets = [_Target(self._model, self._draws, part, effects=False) for part in parts]
         if any(target.unexplained.max() > 1e-6 for target in targets):
             return None  # the draws leave out how the individuals without records covary
-        totals = [values.sum(axis=0) for values in self._sums(targets)]
+        totals = [values.sum(axis=0) for values in self._sums(targets, np.random.default_rng(0))]
         return np.var(totals, axis=0, ddof=1) * targets[0].units
 
     def _combined(self, combinations: sparse.csr_array) -> np.ndarray:
         working = np.array([draw.fixed for draw in self._draws])
         return combinations @ (self._model.fixed.transform @ working.T)
 
-    def _sums(self, targets: list["_Target"]) -> Iterator[np.ndarray]:
+    def _sums(
+        self, targets: list["_Target"], rng: np.random.Generator | None = None
+    ) -> Iterator[np.ndarray]:
         for draw in self._draws:
-            total = targets[0].values(draw)
+            total = targets[0].values(draw, rng)
             for target in targets[1:]:
-                total += target.values(draw)
+                total += target.values(draw, rng)
             yield total
 
     def _variances(
@@ -95,13 +98,15 @@ class Posterior(Inference):
         variances = np.maximum(squares - total * total / count, 0).astype(float) / (count - 1)
         for target in targets:
             variances += target.remaining()
-        return variances * targets[0].units
+        variances *= targets[0].units
+        return variances
 
 
 class _Target:
     """Some of a term's effects or values, as a regression on its values in the rows plus a rest.
 
-    The rest is independent of the data, so its variance is added exactly and never drawn.
+    The rest is independent of the data, so its variance is added exactly and never drawn. So is
+    that of a lone term's specific values about their expectation.
     """
 
     def __init__(
@@ -131,18 +136,34 @@ class _Target:
             stacked = np.vstack([draw.marker_effects for draw in draws]).T / np.sqrt(kernel.spread)
             stacked = (stacked if effects else term.values(stacked)).astype(np.float32)
             self._markers = dict(zip(draws, np.hsplit(stacked, len(draws)), strict=True))
+        self._spread = None
+        if model.n_terms == 1:
+            spectrum = model.spectra[0]
+            eigenvalues = spectrum.values[0, spectrum.positive].astype(np.float32)
+            self._spread = np.zeros((model.n_traits, len(eigenvalues)), np.float32)
+            for draw in draws:
+                precisions = (1 / draw.trait_variances[:, ::-1]).astype(np.float32)
+                self._spread += inverse_variances(precisions, eigenvalues)
+            self._spread /= len(draws)
         self.units = model.fixed.scales[part.groups % model.n_traits] ** 2
         self.unexplained[np.setdiff1d(np.arange(len(prior)), part.levels)] = 0
 
-    def values(self, draw: Draw) -> np.ndarray:
+    def values(self, draw: Draw, rng: np.random.Generator | None) -> np.ndarray:
+        """The (N, G) values of a draw; ``rng`` adds a lone term's specific variation."""
         whitened = draw.values[self._part.term].astype(np.float32).T
+        if rng is not None and self._spread is not None:
+            whitened += rng.normal(0, np.sqrt(self._spread)).T
         copies = [matrix @ whitened for matrix in self._slopes]
         if self._markers is not None:
             copies[0] += self._markers[draw] @ draw.loadings
         return self._pick(copies[0] if len(copies) == 1 else np.hstack(copies))
 
     def remaining(self) -> np.ndarray:
-        return self._pick(np.kron(self.unexplained, self._variances[None]))
+        """The (N, G) variances that `values` leaves out without ``rng``."""
+        variances = np.kron(self.unexplained, self._variances[None]).astype(np.float32)
+        if self._spread is not None:
+            variances += np.hstack([matrix**2 @ self._spread.T for matrix in self._slopes])
+        return self._pick(variances)
 
     def _pick(self, values: np.ndarray) -> np.ndarray:
         levels, groups = self._part.levels, self._part.groups

@@ -5,7 +5,7 @@ from scipy.optimize import linear_sum_assignment
 
 from gpmm.solvers.megalmm.summary import Draw
 
-ACTIVE_SHARE = 0.01
+ACTIVE_SHARE, ACTIVE_LARGEST_SHARE = 0.01, 0.25
 
 
 def factor_tables(draws: list[Draw], scales: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
@@ -46,7 +46,7 @@ def factor_tables(draws: list[Draw], scales: np.ndarray) -> dict[str, dict[str, 
             "share": share[order],
             "largest_share": largest[order],
             "heritability": heritability[order],
-            "active": share[order] >= min(ACTIVE_SHARE, 1 / len(scales)),
+            "active": ((share >= ACTIVE_SHARE) | (largest >= ACTIVE_LARGEST_SHARE))[order],
         },
     }
 

@@ -25,7 +25,7 @@ class MegaLmmOptions(Options):
     chains: int = option(2, "Independent chains, which run in parallel.", at_least=1, at_most=64)
     thin: int = option(2, "Iterations between the records that are averaged.", at_least=1)
     draws: int | None = option(
-        None, "Whole draws kept for standard deviations: by default 400, within 1 GB.", at_least=8
+        None, "Whole draws kept for standard deviations: by default 400, within 0.7 GB.", at_least=8
     )
     marker_prior: Literal["gaussian", "horseshoe"] = option(
         "gaussian", "The prior of a marker term's effects on the factors."

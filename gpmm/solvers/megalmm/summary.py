@@ -20,7 +20,8 @@ class Draw:
     loadings : (k, t)
     factor_variances, trait_variances : (k or t, terms + 1)
     values : per term, (t, rank) Gaussian values along the eigenvectors, each divided by the root
-        of its eigenvalue. They are then of order one, and half precision is ample.
+        of its eigenvalue. They are then of order one, and half precision is ample. A lone term's
+        specific part is its expectation, about which the variance is known.
     marker_effects : (k, markers) horseshoe effects on the factors
     fixed : (p,) working coefficients
     """
@@ -76,7 +77,7 @@ class Summary:
             self._add(f"sketch {component}", loadings.T @ (column[:, None] * projected))
         for term in range(model.n_terms):
             if f"values {term}" not in self.sums:
-                self.sums[f"values {term}"] = np.zeros(model.recorded.shape)
+                self.sums[f"values {term}"] = np.zeros(model.recorded.shape, model.dtype)
             for chunk in chunks(model.n_traits):
                 self.sums[f"values {term}"][chunk] += chain.gaussian_values(term, chunk)
         if model.markers is not None:
@@ -122,9 +123,7 @@ class Summary:
             roots = np.sqrt(spectrum.values[0, spectrum.positive])
             whitened = np.empty((model.n_traits, len(roots)), dtype=np.float16)
             for chunk in chunks(model.n_traits):
-                whitened[chunk] = (
-                    chain.gaussian_values(term, chunk, self.rng)[:, spectrum.positive] / roots
-                )
+                whitened[chunk] = chain.gaussian_values(term, chunk)[:, spectrum.positive] / roots
             values.append(whitened)
         return Draw(
             state.loadings.astype(np.float32),

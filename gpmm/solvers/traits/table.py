@@ -102,11 +102,14 @@ def _row_codes(design: Design) -> np.ndarray:
         pairs = codes.astype(np.int64) * (term.copies * term.n_levels) + _crossed_levels(term)
         codes = np.unique(pairs, return_inverse=True)[1]
     cells = design.residual.groups.astype(np.int64) * (int(codes.max()) + 1) + codes
+    if cells.max() < 100 * len(cells):  # marking the cells is far quicker than sorting them
+        taken = np.zeros(cells.max() + 1, dtype=bool)
+        taken[cells] = True
+        if np.count_nonzero(taken) == len(cells):
+            return codes
+    # Independent residuals allow replicates, which go to rows of their own.
     order = np.argsort(cells, kind="stable")
     repeated = np.r_[False, np.diff(cells[order]) == 0]
-    if not repeated.any():
-        return codes
-    # Independent residuals allow replicates, which go to rows of their own.
     steps = np.arange(len(cells))
     replicate = np.empty_like(steps)
     replicate[order] = steps - np.maximum.accumulate(np.where(repeated, 0, steps))

@@ -38,6 +38,8 @@ def test_three_well_determined_traits_agree_with_reml():
     sampled, exact = (fit(data, dosages, "y ~ env * x", method=m) for m in ("megalmm", "ai-reml"))
     assert sampled.converged
     assert_like_reml(sampled, exact, [TERM, "residual"])
+    ours, theirs = (one.heritability(kind="cullis").estimate for one in (sampled, exact))
+    np.testing.assert_allclose(ours, theirs, atol=0.03)
     ours, theirs = sampled.heritability(), exact.heritability()
     np.testing.assert_allclose(ours.estimate, theirs.estimate, atol=0.03)
     np.testing.assert_allclose(ours.std_error, theirs.std_error, rtol=0.2)
