@@ -70,7 +70,8 @@ def maximise(
     boxes = []
     for bound, sign in zip(bounds, (1, -1), strict=True):
         if len(index := np.flatnonzero(loose & np.isfinite(bound))):
-            boxes.append(Cone(index, *[np.arange(len(index))] * 2, bound[index], sign))
+            diagonal = np.arange(len(index))
+            boxes.append(Cone(index, diagonal, diagonal, bound[index], sign))
     result, duals = _interior_point(gradient, hessian, start, bounds, [*cones, *boxes])
     for number, (cone, dual) in enumerate(zip([*cones, *boxes], duals, strict=True)):
         _snap(result, cone, dual, hessian, number >= len(cones))

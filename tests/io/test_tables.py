@@ -109,7 +109,7 @@ def test_years_as_names_and_row_names(file_of):
         ('line,note\na,"open\nb,x\n', "line 2: a quotation mark"),
         ("a,1.5\nb,2.5\n", "column_names="),
         ("line,y,z\n,kg,cm\na,1,2\nb,3,4\n", r"skip_rows=\[2\]"),
-        (gzip.compress(b"line,y\n" * 99)[:-9], "cut short"),
+        (gzip.compress(b"line,y\n" * 99, mtime=0)[:-9], "cut short"),
         (b"\xd0\xcf\x11\xe0\x00\x00", "Save it as .xlsx"),
     ],
 )

@@ -85,10 +85,10 @@ class ProductEngine(Engine):
             self._transform: np.ndarray = 1 / np.sqrt(prior)
             strengths: np.ndarray = totals / prior
         else:
-            prior = prior if prior.ndim == 2 else np.diag(prior)
+            square = prior if prior.ndim == 2 else np.diag(prior)
             # Factorising at a unit diagonal keeps traits of any scale equally precise.
-            scale = 1 / np.sqrt(prior.diagonal())
-            root = np.linalg.inv(np.linalg.cholesky(prior * np.outer(scale, scale))) * scale
+            scale = 1 / np.sqrt(square.diagonal())
+            root = np.linalg.inv(np.linalg.cholesky(square * np.outer(scale, scale))) * scale
             summed = block.adder @ root.T
             strengths, vectors = np.linalg.eigh(summed.T @ (totals[:, None] * summed))
             self._transform = vectors.T @ root

@@ -12,7 +12,10 @@ import pytest
 @contextmanager
 def loopback_client(n_workers, threads=1):
     distributed = pytest.importorskip("distributed")
+    dask = pytest.importorskip("dask")
     with (
+        # Otherwise the timer of one kill can find the worker dead of the next, and retire it.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1 hour"}),
         distributed.LocalCluster(
             n_workers=n_workers,
             threads_per_worker=threads,
@@ -29,7 +32,11 @@ def loopback_client(n_workers, threads=1):
 def kill_a_worker(client):
     address, pid = min(client.run(os.getpid).items())
     psutil.Process(pid).kill()
-    deadline = time.monotonic() + 30
-    while address in client.nthreads():
+    wait_until(lambda: address not in client.nthreads())
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.01)

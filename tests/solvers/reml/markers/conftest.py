@@ -1,6 +1,6 @@
 import pytest
 
-from tests.solvers.reml.markers.clusters import loopback_client
+from tests.solvers.reml.markers.clusters import loopback_client, wait_until
 
 
 @pytest.fixture(scope="session")
@@ -12,5 +12,5 @@ def cluster_client():
 @pytest.fixture
 def client(cluster_client):
     """Two workers, even after a test has killed one: its nanny starts another."""
-    cluster_client.wait_for_workers(2, timeout=60)
+    wait_until(lambda: len(cluster_client.nthreads()) == 2)
     return cluster_client
