@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gpmm.design import Design
+from gpmm.design.columns import Columns
 from gpmm.design.compiler import compile_design
 from gpmm.design.given import Variances
 from gpmm.errors import OptionError
@@ -59,17 +60,22 @@ class Resources:
             raise OptionError(f"memory is in bytes, or text such as '4GB'; got {self.memory!r}.")
         return min(size, available_memory())
 
-    def open(self, genotypes: GenotypeSource | None) -> Genotypes | None:
+    def open(
+        self, genotypes: GenotypeSource | None, data: pd.DataFrame, id: str | None
+    ) -> Genotypes | None:
         """Genotypes from any source. A large file stays on disk if its format allows."""
         if genotypes is None:
             return None
-        opened = open_genotypes(genotypes, on_disk=True)
-        if not isinstance(genotypes, str | os.PathLike) or not opened.on_disk:
+        if not isinstance(genotypes, str | os.PathLike):
+            return open_genotypes(genotypes)
+        ids = Columns(data).factor(id)[1] if isinstance(id, str) else None
+        opened = open_genotypes(genotypes, known_ids=ids)
+        if not opened.on_disk:
             return opened
         size = opened.shape[0] * opened.shape[1] * opened.dosages.dtype.itemsize
         if self.client is not None or size > _RESIDENT_SHARE * self.budget():
             return opened
-        return open_genotypes(genotypes)
+        return open_genotypes(genotypes, on_disk=False, known_ids=ids)
 
 
 def fit(
@@ -119,7 +125,7 @@ def fit(
     design = compile_design(
         parse_model(formula, random=random, residual=residual),
         data,
-        genotypes=resources.open(genotypes),
+        genotypes=resources.open(genotypes, data, id),
         id=id,
         kernels=kernels,
         weights=weights,

@@ -1,13 +1,11 @@
 """What relates the levels of a random term to one another."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from gpmm.genetics.genotypes import STRIP_CELLS, Genotypes
 
@@ -95,16 +93,7 @@ class PrecisionBasis:
     precision: sparse.csc_array
     log_determinant: float  # of the covariance
     variances: np.ndarray  # the covariance's diagonal
-
-    @cached_property
-    def _factor(self) -> Any:
-        # Parents come before offspring, so eliminating from the last row up makes no fill.
-        backwards = sparse.csc_array(self.precision[::-1, ::-1])
-        return splu(backwards, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
-
-    def times(self, values: np.ndarray) -> np.ndarray:
-        """The covariance times (levels, K) values."""
-        return self._factor.solve(values[::-1])[::-1]
+    times: Callable[[np.ndarray], np.ndarray]  # the covariance times (levels, K) values
 
     def covariance(self, levels: np.ndarray) -> np.ndarray:
         selector = np.zeros((len(self.variances), len(levels)))

@@ -225,7 +225,10 @@ def _contrasts(variable: Variable, reduced: bool) -> tuple[sparse.csr_array | No
     except (ArithmeticError, TypeError, ValueError) as error:
         raise FormulaError(f"In {name}: {str(error)[:300]}") from error
     template = contrasts.get_factor_format(levels, reduced_rank=True)
-    return sparse.csr_array(matrix), [template.format(name=name, field=label) for label in fields]
+    matrix = sparse.csr_array(matrix, dtype=float)
+    # With 32-bit indices here, the product with the records' indicators needs no conversion.
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return matrix, [template.format(name=name, field=label) for label in fields]
 
 
 def _level_weights(codes: np.ndarray, size: int) -> sparse.csr_array:

@@ -10,8 +10,9 @@ def one_hot(codes: np.ndarray, size: int) -> sparse.csr_array:
     """A one in each row's column; a row with a negative code is empty."""
     present = codes >= 0
     kind = np.int32 if max(size, len(codes)) < 2**31 - 1 else np.int64
-    pointers = np.zeros(len(codes) + 1, dtype=kind)
-    np.cumsum(present, out=pointers[1:])
+    pointers = np.arange(len(codes) + 1, dtype=kind)
+    if not present.all():
+        pointers[1:] = np.cumsum(present)
     indices = codes[present].astype(kind, copy=False)
     return sparse.csr_array((np.ones(len(indices)), indices, pointers), shape=(len(codes), size))
 

@@ -81,7 +81,9 @@ def _markers(given: object, remarks: Remarks) -> Source:
 
 def _kernel(given: pd.DataFrame | Pedigree, name: str, remarks: Remarks) -> Source:
     if isinstance(given, Pedigree):
-        basis = PrecisionBasis(given.inverse(), given.log_determinant, 1 + given.inbreeding)
+        basis = PrecisionBasis(
+            given.inverse(), given.log_determinant, 1 + given.inbreeding, given.times
+        )
         return Source(basis, given.ids, f"the pedigree {name!r}")
     ids, matrix = checked_kinship(given, name)
     return Source(KernelBasis(_positive(matrix, name, remarks)), ids, f"the kinship {name!r}")

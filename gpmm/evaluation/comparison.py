@@ -185,7 +185,7 @@ def compare(
     truth : a `Simulation`, or true values laid out as ``gebv()``; adds accuracy, slope and bias
     **arguments : those of `gpmm.fit`. A solver's option goes to each method that has it.
     """
-    study = Study.of(formula, methods, arguments)
+    study = Study.of(formula, data, methods, arguments)
     start = time.perf_counter()
     design = study.compile(data)
     spent, fits, refusals = time.perf_counter() - start, {}, {}

@@ -128,7 +128,7 @@ def cross_validate(
     by : the columns to score within; by default the model's environments or traits
     methods, **arguments : as in `compare`. With a ``client``, each fit is one task.
     """
-    study = Study.of(formula, methods, arguments)
+    study = Study.of(formula, data, methods, arguments)
     design = study.compile(data)
     assert design.encoding is not None and design.records is not None
     encoding, observed = design.encoding, design.records.observed

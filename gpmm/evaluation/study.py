@@ -36,7 +36,9 @@ class Study:
     resources: Resources
 
     @classmethod
-    def of(cls, formula: str, methods: Methods, arguments: dict[str, Any]) -> "Study":
+    def of(
+        cls, formula: str, data: pd.DataFrame, methods: Methods, arguments: dict[str, Any]
+    ) -> "Study":
         rest = dict(arguments)
 
         def taken(names: Sequence[str]) -> dict[str, Any]:
@@ -46,7 +48,7 @@ class Study:
         resources = Resources(**taken([entry.name for entry in fields(Resources)]))
         inputs = taken(_COMPILER_ARGUMENTS)
         candidates = _candidates(methods, rest)
-        inputs["genotypes"] = resources.open(inputs.get("genotypes"))
+        inputs["genotypes"] = resources.open(inputs.get("genotypes"), data, inputs.get("id"))
         return cls(spec, inputs, candidates, resources)
 
     def compile(self, data: pd.DataFrame) -> Design:

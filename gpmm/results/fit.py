@@ -186,7 +186,7 @@ class Fit:
 
         ``genotypes`` scores individuals that the fit has not seen, aligned by marker and allele.
         """
-        new = None if genotypes is None else open_genotypes(genotypes, on_disk=True)
+        new = None if genotypes is None else open_genotypes(genotypes)
         cells, _ = prediction.predict(
             self._outcome, newdata, genotypes=new, terms=terms, max_absent=max_absent
         )

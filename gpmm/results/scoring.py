@@ -1,6 +1,7 @@
 """Values of new individuals from their genotypes and a fit's marker effects."""
 
 import os
+from collections.abc import Iterable
 from typing import TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from gpmm.design.sources import as_genotypes
 from gpmm.errors import warn
 from gpmm.genetics import Genotypes
+from gpmm.io import read_genotypes
 from gpmm.results.frames import single, table
 from gpmm.results.genetic_terms import genetic_terms
 from gpmm.results.outcome import Outcome
@@ -17,14 +19,16 @@ from gpmm.results.random_effects import markers_of, summed_effects
 GenotypeSource: TypeAlias = Genotypes | pd.DataFrame | str | os.PathLike[str]
 
 
-def open_genotypes(source: GenotypeSource, *, on_disk: bool = False) -> Genotypes:
-    """``on_disk`` leaves a file where it is, if its format allows reading in strips."""
+def open_genotypes(
+    source: GenotypeSource,
+    *,
+    on_disk: bool | None = None,
+    known_ids: Iterable[object] | None = None,
+) -> Genotypes:
+    """Genotypes from any source. The keywords are those of `read_genotypes`, for a path."""
     if not isinstance(source, str | os.PathLike):
         return as_genotypes(source)
-    from gpmm.io import read_genotypes
-
-    streamed = os.fspath(source).lower().endswith((".bed", ".h5", ".hdf5"))
-    return read_genotypes(source, on_disk=on_disk and streamed)
+    return read_genotypes(source, on_disk=on_disk, known_ids=known_ids)
 
 
 def score_effects(
@@ -48,7 +52,7 @@ def score_effects(
 def new_gebv(outcome: Outcome, source: GenotypeSource, max_absent: float) -> pd.DataFrame:
     encoding = outcome.encoding
     groups, effects = summed_effects(outcome)
-    genotypes = open_genotypes(source, on_disk=True)
+    genotypes = open_genotypes(source)
     for number in genetic_terms(encoding)[1]:
         if encoding.terms[number].kind != "markers":
             warn(f"Genotypes do not score {encoding.terms[number].label!r}, so it was left out.")

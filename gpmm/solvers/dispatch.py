@@ -80,9 +80,11 @@ def announce(solution: Solution, method: str, design: Design) -> Solution:
     for sentence in solution.warnings:
         warn(sentence)
     if not solution.converged:
+        advice = "See fit.history, and allow more iterations or simplify the model."
+        if solution.state is not None:
+            advice = "Its chains can be run for longer with fit.extend(iterations)."
         warn(
-            f"Method {method!r} did not converge in {solution.iterations:,} iterations. "
-            "See fit.history, and allow more iterations or simplify the model.",
+            f"Method {method!r} did not converge in {solution.iterations:,} iterations. {advice}",
             ConvergenceWarning,
         )
     return solution
