@@ -27,7 +27,7 @@ def wheat() -> list[dict]:
 
 
 def soy() -> list[dict]:
-    """Each family left out in turn, on line means adjusted for environment and set."""
+    """A tenth of the families left out at a time, on line means adjusted for their sets."""
     plots = gpmm.read_table(shared() / "data/soy/plots.csv.gz").dropna(subset=["yield", "set"])
     genotypes = gpmm.read_genotypes(shared() / "data/soy/soy.bed")
     plots = plots[plots.line.isin(genotypes.ids)]
@@ -36,8 +36,9 @@ def soy() -> list[dict]:
     plots["yield"] -= plots.groupby(["env", "set", "family"])["yield"].transform("mean")
     means = plots.groupby(["line", "family"], as_index=False)["yield"].agg(["mean", "size"])
     means = means.rename(columns={"mean": "yield"})
-    methods = ["ai-reml", "em-reml", *FAST]
-    return abilities("yield ~ 1", means, genotypes, "family", "snp", None, methods, weights="size")
+    means["fold"] = means.family.factorize(sort=True)[0] % 10
+    methods, extra = ["ai-reml", "em-reml", *FAST], {"weights": "size", "by": "family"}
+    return abilities("yield ~ 1", means, genotypes, "fold", "snp", None, methods, **extra)
 
 
 def abilities(formula, data, genotypes, folds, random, residual, methods, **extra) -> list[dict]:

@@ -10,7 +10,8 @@ from scipy import sparse
 from gpmm.linalg.cells import Cells
 from gpmm.linalg.threads import Threads
 
-_CACHED_CELLS = 1 << 17  # a strip that stays in the second-level cache
+_CACHED_CELLS = 1 << 18  # a strip that stays in the second-level cache
+_SHARED_CACHE = 5_000_000  # bytes of the last-level cache that a thread can count on
 _UNPACKED = 1_000_000  # multiplications, up to which OpenBLAS does not copy its operands first
 _THREADED_FROM = 2_000_000  # calls
 _LONGEST_SUM = 2048  # terms added in single precision before moving to double
@@ -22,8 +23,6 @@ class Features:
     Calls are int8 with -127, or floats with NaN. The type of ``means`` sets the precision of
     the products. This class centres a strip at a time, and multiplies whole tables with BLAS.
     """
-
-    expanded = False
 
     def __init__(self, calls: np.ndarray, means: np.ndarray, threads: Threads) -> None:
         self.calls, self.means = calls, means
@@ -49,7 +48,7 @@ class Features:
         out = np.empty((self.n_levels, len(effects)), self.dtype)
 
         def work(span: slice) -> None:
-            for rows, strip in self._strips(span, self._height(len(effects), copied=False)):
+            for rows, strip in self._strips(span, self._height(len(effects))):
                 np.matmul(strip, right, out=out[rows])
 
         list(self.threads.map(work, self._spans()))
@@ -57,18 +56,14 @@ class Features:
 
     def combine(self, table: Any, *, squared: bool = False) -> np.ndarray:
         """A dense or sparse (K, levels) table times ``Z``, or times its squares."""
-        height = self._height(table.shape[0], copied=squared)
+        height = self._height(table.shape[0])
         if squared:
             return self._total(lambda rows, strip: table[:, rows] @ np.square(strip), height)
         return self._total(lambda rows, strip: table[:, rows] @ strip, height)
 
     def gram_times(self, weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """A few (k, features) vectors times ``Z' diag(weights) Z``, in one pass over ``Z``."""
-        vectors, weights = vectors.astype(self.dtype), weights.astype(self.dtype)
-        return self._total(
-            lambda rows, strip: (vectors @ strip.T * weights[rows]) @ strip,
-            max(8, _CACHED_CELLS // self.n_features),
-        )
+        """A few (k, features) vectors times ``Z' diag(weights) Z``."""
+        return self.combine(self.times(vectors).T * weights.astype(self.dtype))
 
     def _total(self, product: Callable[[slice, np.ndarray], np.ndarray], height: int) -> np.ndarray:
         def work(span: slice) -> np.ndarray:
@@ -76,13 +71,12 @@ class Features:
 
         return _add_up(self.threads.map(work, self._spans()), float)
 
-    def _height(self, width: int, *, copied: bool) -> int:
+    def _height(self, width: int) -> int:
         """Rows per strip: narrow products gain from short strips, and wide ones need tall."""
-        if (short := min(_UNPACKED // width, 2 * _CACHED_CELLS) // self.n_features) >= 16:
+        if (short := min(_UNPACKED // width, _CACHED_CELLS) // self.n_features) >= 32:
             return min(short, _LONGEST_SUM)
-        if self.expanded and not copied:
-            return _LONGEST_SUM
-        return min(max(16, 8 * width), 1024)
+        cached = _SHARED_CACHE // (self.n_features * self.dtype.itemsize)
+        return min(max(16, 3 * width, min(cached, 256)), 1024)
 
     def _spans(self) -> list[slice]:
         parts = min(self.threads.count, self.n_levels)
@@ -103,16 +97,14 @@ class Features:
 
 
 class DenseFeatures(Features):
-    """Keeps all of ``Z`` in floating point, which suits tables with most cells occupied."""
-
-    expanded = True
+    """Keeps all of ``Z`` in floating point, which spares a small problem the compiled kernels."""
 
     def __init__(self, calls: np.ndarray, means: np.ndarray, threads: Threads) -> None:
         super().__init__(calls, means, threads)
         self._matrix = np.empty(calls.shape, self.dtype)
 
         def work(span: slice) -> None:
-            for rows in _slices(span, self._height(1, copied=True)):
+            for rows in _slices(span, self._height(1)):
                 self._centre(rows, self._matrix[rows])
 
         list(self.threads.map(work, self._spans()))
@@ -122,11 +114,13 @@ class DenseFeatures(Features):
 
 
 class CompactFeatures(Features):
-    """Runs compiled kernels on the calls, at a cost proportional to the occupied cells."""
+    """Runs compiled kernels on the calls, and visits only the occupied cells if they are few."""
 
     def values(self, cells: Cells, effects: np.ndarray) -> np.ndarray:
         from gpmm.linalg.call_kernels import cell_values
 
+        if _is_full(cells):
+            return super().values(cells, effects)
         starts, groups, of_record = cells.by_level
         effects, out = np.ascontiguousarray(effects, self.dtype), np.empty(len(groups))
 
@@ -139,6 +133,8 @@ class CompactFeatures(Features):
     def sums(self, cells: Cells, values: np.ndarray, *, squared: bool = False) -> np.ndarray:
         from gpmm.linalg.call_kernels import cell_sums
 
+        if _is_full(cells):
+            return super().sums(cells, values, squared=squared)
         starts, groups, of_record = cells.by_level
         totals = np.bincount(of_record, values).astype(self.dtype)
 
@@ -151,10 +147,26 @@ class CompactFeatures(Features):
         rounds = 1 + len(groups) // (cells.n_groups * _LONGEST_SUM * count)
         return _add_up(self.threads.map(work, _even_spans(starts, rounds * count)), float)
 
+    def gram_times(self, weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        from gpmm.linalg.call_kernels import gram_products
+
+        vectors, weights = vectors.astype(self.dtype), weights.astype(self.dtype)
+
+        def work(span: slice) -> np.ndarray:
+            return gram_products(self.calls[span], self.means, weights[span], vectors)
+
+        return _add_up(self.threads.map(work, self._spans()), float)
+
     def _centre(self, rows: slice, out: np.ndarray) -> None:
         from gpmm.linalg.call_kernels import centre_rows
 
         centre_rows(self.calls[rows], self.means, out)
+
+
+def _is_full(cells: Cells) -> bool:
+    """Whether BLAS on the whole table beats the kernels on its occupied cells."""
+    per_level = min(len(cells.groups) / cells.n_levels, cells.n_groups)
+    return 8 + 0.4 * cells.n_groups < 1.8 * per_level
 
 
 def _add_up(parts: Iterator[np.ndarray], dtype: type | None = None) -> np.ndarray:

@@ -13,6 +13,8 @@ def leading_spectrum(
 
     Returns at most ``rank`` descending eigenvalues, and their (rank, features) eigenvectors.
     """
+    if features.n_levels > 10 * rank:
+        features, weights = _sample(features, weights, max(10 * rank, features.n_levels // 3), rng)
     dtype, roots = features.dtype, np.sqrt(weights).astype(features.dtype)
     # The test vectors are signed sums of rows. They cost one pass over Z, and already lean
     # towards the leading eigenvectors, as if half a power iteration had been done.
@@ -26,6 +28,21 @@ def leading_spectrum(
     images *= roots[:, None]
     basis = _orthonormal_rows(images.T, dtype)[1] * roots
     return _orthonormal_rows(features.combine(basis), dtype)
+
+
+def _sample(
+    features: Features, weights: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[Features, np.ndarray]:
+    """Rows drawn in proportion to their weights, with new weights that keep the total.
+
+    The leading eigenvectors need only some rows each. Drawing at even intervals keeps every
+    family of neighbouring rows.
+    """
+    interval = weights.sum() / count
+    draws = np.diff(np.floor(weights.cumsum() / interval + rng.random()), prepend=0)
+    rows = np.flatnonzero(draws)
+    sampled = type(features)(features.calls[rows], features.means, features.threads)
+    return sampled, draws[rows] * interval
 
 
 def _orthonormal_rows(matrix: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:

@@ -45,6 +45,9 @@ def test_products_match_the_expanded_matrix(kind, whole, n_groups, n_records, th
     assert_allclose(features.values(cells, effects), (rows * effects[groups]).sum(1), atol=1e-4)
     assert_allclose(features.sums(cells, values), spread @ rows, atol=1e-4)
     assert_allclose(features.sums(cells, values, squared=True), spread @ rows**2, atol=1e-4)
+    centred, weights = np.where(absent, 0, calls - means), rng.random(31)
+    wanted = effects[:2] @ centred.T * weights @ centred
+    assert_allclose(features.gram_times(weights, effects[:2]), wanted, atol=1e-4)
 
 
 @KINDS
@@ -54,3 +57,11 @@ def test_sketch_is_exact_for_a_low_rank(kind):
     values, vectors = leading_spectrum(kind(matrix, np.zeros(30), Threads()), weights, 10, rng)
     assert_allclose(vectors.T * values @ vectors, matrix.T * weights @ matrix, atol=1e-8)
     assert_allclose(vectors @ vectors.T, np.eye(5), atol=1e-10)
+
+
+def test_a_sketch_of_many_rows_samples_them_by_weight():
+    rng = np.random.default_rng(2)
+    matrix, weights = rng.normal(size=(3000, 3)) @ rng.normal(size=(3, 30)), rng.random(3000)
+    weights[7] = 1000
+    values, _ = leading_spectrum(Features(matrix, np.zeros(30), Threads()), weights, 10, rng)
+    assert_allclose(values, np.linalg.eigvalsh(matrix.T * weights @ matrix)[:-4:-1], rtol=0.15)

@@ -42,8 +42,8 @@ class IterativeSolver(Solver):
     ) -> Estimator:
         """The rule that updates one term's variances."""
 
-    def plan(self, design: Design, options: Any, context: Context) -> list[BlockPlan]:
-        return plan_blocks(design, options, context.memory, eigenvectors=False)
+    def plan(self, design: Design, options: Any) -> list[BlockPlan]:
+        return plan_blocks(design, options, eigenvectors=False)
 
     def obstacle(self, design: Design) -> str | None:
         for term in design.terms:
@@ -52,7 +52,7 @@ class IterativeSolver(Solver):
         return super().obstacle(design)
 
     def cost(self, design: Design, options: Any, context: Context) -> Cost:
-        parts = [plan.cost() for plan in self.plan(design, options, context)]
+        parts = [plan.cost() for plan in self.plan(design, options)]
         own = 8.0 * ((DEPTH + 20) * design.n_records + 6 * design.fixed.nnz)
         own += 24.0 * design.fixed.shape[1] ** 2
         seconds = 3e-6 * design.n_records + sum(part.seconds for part in parts)
@@ -64,7 +64,7 @@ class IterativeSolver(Solver):
 
     def _solve(self, design: Design, options: Any, context: Context, threads: Threads) -> Solution:
         absorption, residual = Absorption(design), design.residual
-        plans, rng = self.plan(design, options, context), np.random.default_rng(context.seed)
+        plans, rng = self.plan(design, options), np.random.default_rng(context.seed)
         built = [plan.build(absorption, threads, rng) for plan in plans]
         blocks = [block for block, _ in built]
         rules = [

@@ -39,7 +39,6 @@ class BlockPlan:
     levels: np.ndarray
     rotated: bool
     options: IterationOptions
-    memory: float
 
     @property
     def n_features(self) -> int:
@@ -72,12 +71,8 @@ class BlockPlan:
 
     @property
     def dense(self) -> bool:
-        """Whether BLAS on a floating-point copy beats the kernels for occupied cells."""
-        if self.n_calls < _SMALL:
-            return True
-        if self.sweeps or self.n_calls * self.dtype.itemsize > self.memory / 3:
-            return False
-        return 16 + 0.35 * self.n_groups < 2 + 2.5 * self.cells_per_level
+        """Whether the calls are copied to floating point, which needs no compiled kernel."""
+        return self.n_calls < _SMALL
 
     @property
     def rank(self) -> int:
@@ -89,7 +84,7 @@ class BlockPlan:
     @property
     def spare(self) -> int:
         """How many canonical variates can get inner iterations at little cost beside a step."""
-        return 0 if self.n_calls < _SMALL else int(self.cells_per_level + 16) // 32
+        return 0 if self.dense else int(self.cells_per_level + 16) // 32
 
     def cost(self) -> Cost:
         rows, basis = sum(term.n_groups for term in self.terms), self.terms[0].basis
@@ -108,10 +103,12 @@ class BlockPlan:
             memory += 8.0 * (5 * self.n_calls + 2 * len(self.observed) * width)
         elif isinstance(basis, MarkerBasis):
             copied = basis.genotypes.on_disk or len(self.observed) < self.terms[0].n_levels
-            memory += self.n_calls * basis.genotypes.dosages.dtype.itemsize * (copied + self.sweeps)
+            # Sweeps take a transposed copy, and the sketch a sample of the rows.
+            copies = copied + (1 if self.sweeps else 0.5)
+            memory += self.n_calls * basis.genotypes.dosages.dtype.itemsize * copies
             memory += 16.0 * self.rank * (self.n_features + len(self.observed))
-        if self.dense:
-            memory += self.n_calls * self.dtype.itemsize + 20.0 * self.n_groups * len(self.observed)
+        memory += self.dense * self.n_calls * self.dtype.itemsize
+        memory += 20.0 * min(self.n_groups * len(self.observed), 40 * len(self.levels))
         return Cost(seconds, memory)
 
     def build(
@@ -137,7 +134,9 @@ class BlockPlan:
         basis = self.terms[0].basis
         if not isinstance(basis, MarkerBasis) or basis.genotypes.on_disk:
             return None
-        return Features(basis.genotypes.read(), basis.genotypes.means, threads).times(effects.T)
+        kind = Features if self.dense else CompactFeatures
+        calls = np.ascontiguousarray(basis.genotypes.read())
+        return kind(calls, basis.genotypes.means, threads).times(effects.T)
 
     def _calls(self, absorption: Absorption) -> tuple[np.ndarray, np.ndarray, Rotation | None]:
         basis = self.terms[0].basis
@@ -164,9 +163,7 @@ class BlockPlan:
         return calls
 
 
-def plan_blocks(
-    design: Design, options: IterationOptions, memory: float, eigenvectors: bool
-) -> list[BlockPlan]:
+def plan_blocks(design: Design, options: IterationOptions, eigenvectors: bool) -> list[BlockPlan]:
     """A block for each factor, and one for all the terms on the same basis and levels."""
     shared: list[list[int]] = []
     for index, term in enumerate(design.terms):
@@ -184,5 +181,5 @@ def plan_blocks(
         if kind != "factor":
             observed, levels = compress(terms[0].levels, terms[0].n_levels)
         rotated = kind != "factor" and (kind != "markers" or eigenvectors)
-        plans.append(BlockPlan(indices, terms, observed, levels, rotated, options, memory))
+        plans.append(BlockPlan(indices, terms, observed, levels, rotated, options))
     return plans

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from gpmm.design import Design, RandomTerm
 from gpmm.errors import OptionError
-from gpmm.solvers.base import Capabilities, Context
+from gpmm.solvers.base import Capabilities
 from gpmm.solvers.gauss_seidel.absorption import Absorption
 from gpmm.solvers.gauss_seidel.blocks import Moments
 from gpmm.solvers.gauss_seidel.estimators import QuadraticEstimator
@@ -29,14 +29,12 @@ class Pegs(IterativeSolver):
     options = GaussSeidelOptions
     tilde_hat: ClassVar[bool] = False
 
-    def plan(
-        self, design: Design, options: GaussSeidelOptions, context: Context
-    ) -> list[BlockPlan]:
+    def plan(self, design: Design, options: GaussSeidelOptions) -> list[BlockPlan]:
         if options.eigenvectors and options.nonlinear:
             raise OptionError(
                 "Option 'nonlinear' weights single markers, so it excludes 'eigenvectors'."
             )
-        return plan_blocks(design, options, context.memory, options.eigenvectors)
+        return plan_blocks(design, options, options.eigenvectors)
 
     def estimator(
         self,
