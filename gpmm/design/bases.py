@@ -28,7 +28,7 @@ class MarkerBasis:
     def times(self, effects: np.ndarray) -> np.ndarray:
         """The (individuals, K) values of (markers, K) effects."""
         # Strips that stay in cache suit a few columns; many columns want taller ones.
-        strips = self.genotypes.strips(STRIP_CELLS // 16 * min(1 + effects.shape[1] // 16, 8))
+        strips = self.genotypes.strips(STRIP_CELLS // 32 * min(1 + effects.shape[1] // 8, 16))
         return np.concatenate([self.genotypes.centred(rows) @ effects for rows in strips])
 
     def covariance(self, levels: np.ndarray) -> np.ndarray:

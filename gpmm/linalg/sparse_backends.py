@@ -70,10 +70,15 @@ class SuperLu(Backend):
     name = "scipy"
 
     def order(self, pattern: sparse.csc_array) -> np.ndarray:
-        # SciPy gives an order only with a factor, so ask for one that drops nearly everything.
-        dominant = pattern.sign() + sparse.diags_array(1e3 * np.diff(pattern.indptr))
-        incomplete = spilu(_narrow(dominant), 0.5, 1, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC)
-        return np.argsort(incomplete.perm_c)
+        # SuperLU's symmetric ordering takes minutes on a large pedigree. COLAMD is quick, but
+        # orders M'M, so M gets a row for each link of the pattern.
+        links, size = sparse.tril(pattern, -1, format="coo"), pattern.shape[0]
+        places = np.tile(size + np.arange(links.nnz), 2), np.r_[links.row, links.col]
+        square = sparse.eye_array(size + links.nnz, format="csc")
+        square += sparse.csc_array((np.full(2 * links.nnz, 1e-6), places), square.shape)
+        # SciPy gives an order only with a factor, so ask for one that drops those links.
+        lean = {"relax": 1, "panel_size": 1, **_SYMMETRIC}
+        return np.argsort(spilu(_narrow(square), 0.5, 1, permc_spec="COLAMD", **lean).perm_c[:size])
 
     def analyse(self, lower: sparse.csc_array) -> Callable[[sparse.csc_array], sparse.csc_array]:
         return self._factorise

@@ -53,13 +53,18 @@ class ProjectedState(State):
         self, directions: Sequence[Direction], jacobian: sparse.csr_array
     ) -> tuple[np.ndarray, np.ndarray]:
         """The information is ``Q'P Q / 2`` for working variates ``Q`` (De Coninck, section 4.3)."""
-        point, chosen = self.point, self._positions(directions)
+        chosen, traces = self._positions(directions), self._entry_traces
+        picker = sparse.eye_array(len(traces), format="csc")[:, chosen]
+        quadratics, gram = self.variate_products(picker @ jacobian)
+        return (quadratics - traces)[chosen] / 2, gram / 2
+
+    def variate_products(self, mixtures: sparse.sparray) -> tuple[np.ndarray, np.ndarray]:
+        """``y'P dV P y`` along every entry and axis, and ``Q'P Q`` for some mixtures of them."""
+        point = self.point
         settings = zip(self.parts, point.covariances, point.autocorrelations, strict=True)
         blocks = [part.variates(self.projected, own, rhos) for part, own, rhos in settings]
         variates = sparse.hstack(blocks, format="csr")
-        score = (variates.T @ self.projected - self._entry_traces) / 2
-        picker = sparse.eye_array(variates.shape[1], format="csc")[:, chosen]
-        return score[chosen], self.gram((variates @ (picker @ jacobian)).toarray()) / 2
+        return variates.T @ self.projected, self.gram((variates @ mixtures).toarray())
 
     def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
         point = self.point
@@ -89,8 +94,11 @@ class ProjectedState(State):
 
     @cached_property
     def _entry_traces(self) -> np.ndarray:
+        return self._by_entry(self.traces())
+
+    def _by_entry(self, traces: Sequence[Traces]) -> np.ndarray:
         pieces = []
-        for part, (sides, axes) in zip(self.parts, self.traces(), strict=True):
+        for part, (sides, axes) in zip(self.parts, traces, strict=True):
             rows, columns = part.structure.entries
             doubled = np.where(rows == columns, 1, 2)
             pieces += [sides if sides.ndim == 1 else sides[rows, columns] * doubled, axes]
@@ -144,11 +152,11 @@ class WhitenedState(ProjectedState):
         return self.whiten_transposed(self._remainder)
 
     def gram(self, values: np.ndarray) -> np.ndarray:
-        remainders = self._remainders(values)
+        remainders = self._remainders(self.whiten(values))
         return remainders.T @ remainders
 
     def quadratics(self, values: np.ndarray) -> np.ndarray:
-        remainders = self._remainders(values)
+        remainders = self._remainders(self.whiten(values))
         return np.einsum("ij,ij->j", remainders, remainders)
 
     def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray:
@@ -157,8 +165,7 @@ class WhitenedState(ProjectedState):
         whitened = self._solve(padded, "N")
         return whitened.T @ whitened
 
-    def _remainders(self, values: np.ndarray) -> np.ndarray:
-        whitened = self.whiten(values)
+    def _remainders(self, whitened: np.ndarray) -> np.ndarray:
         whitened -= self.orthonormal @ (self.orthonormal.T @ whitened)
         return whitened
 

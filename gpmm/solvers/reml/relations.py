@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import blas
 
 from gpmm.covariance.autoregressive import power_derivative
 from gpmm.design.bases import Basis, GridBasis, KernelBasis, MarkerBasis, PrecisionBasis
@@ -164,17 +165,30 @@ class Markers(Relation):
 def _whole_number_kernel(genotypes: Dosages, levels: np.ndarray) -> np.ndarray:
     """``Z Z'`` from the calls as they are, whose products are exact in float32 up to 2²⁴."""
     means, count = genotypes.means, len(levels)
-    total, shifts = np.zeros((count, count)), np.zeros(count)
-    for columns in split(0, len(means), min(2**14, max(1024, 2**25 // count))):
+    total, shifts, room = np.zeros((count, count)), np.zeros(count), 2**24
+    upper = np.zeros((count, count), np.float32, order="F")
+    for columns in split(0, len(means), 1024):
         calls = genotypes.read(levels, columns)
         shifts += np.einsum("ij,j->i", calls, means[columns])
-        exact = calls.shape[1] * max(int(calls.max()), -int(calls.min())) ** 2 <= 2**24
-        block: np.ndarray = calls.astype(np.float32 if exact else np.float64)
-        total += block @ block.T
-    shifts -= means @ means / 2
+        largest = calls.shape[1] * max(int(calls.max()), -int(calls.min())) ** 2
+        if largest > room:
+            _move_triangle(upper, total)
+            room = 2**24
+        room -= largest
+        # SciPy's BLAS factorises next, and the waiting threads of NumPy's would compete with it.
+        blas.ssyrk(1.0, calls.astype(np.float32).T, 1.0, upper, trans=1, overwrite_c=1)
+    _move_triangle(upper, total)
+    shifts -= np.sum(means**2) / 2
     total -= shifts
     total -= shifts[:, None]
     return total
+
+
+def _move_triangle(upper: np.ndarray, total: np.ndarray) -> None:
+    """Adds the symmetric matrix of an upper triangle to a total, and zeroes the triangle."""
+    np.fill_diagonal(upper, upper.diagonal() / 2)
+    total += upper + upper.T
+    upper[:] = 0
 
 
 class Grid(Relation):

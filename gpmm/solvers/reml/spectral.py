@@ -123,8 +123,7 @@ class SpectralForm(Form):
         rows, columns = np.nonzero(empty)
         kernel = table.relation.among(()) * table.roots
         kernel *= table.roots[:, None]
-        variates = costs.expected_evaluations(design) * (costs.count_parameters(design) + 2)
-        self.basis = Eigenbasis(kernel, width * (n_fixed + variates) + len(rows))
+        self.basis = Eigenbasis(kernel, width * (n_fixed + 2) + len(rows))
         self.values = np.maximum(self.basis.values, 0)
         self.response = self.rotate(design.response[:, None])
         self.fixed = np.zeros((count, width, n_fixed + len(rows)))
@@ -146,7 +145,8 @@ class SpectralForm(Form):
             each + (4 * cells * p + 2 * cells * width) / costs.ELEMENTS + 5e-4,
             8 * (cells * (4 * p + width + 5 * costs.count_parameters(design)) + 3 * p**2),
         )
-        return costs.whole_fit(design, setup, evaluation, _column_seconds(count, width, p))
+        variate = cells * ((4 * width + 4 * p) / costs.FLOPS + 6 / costs.ELEMENTS)
+        return costs.whole_fit(design, setup, evaluation, variate)
 
     def rotate(self, values: np.ndarray) -> np.ndarray:
         """(records, c) values as an (eigenvectors, columns, c) array."""
@@ -159,16 +159,13 @@ class SpectralForm(Form):
         return _SpectralState(self, point)
 
 
-def _column_seconds(count: float, width: float, n_fixed: float) -> float:
-    return count * width * ((2 * (count + width) + 4 * n_fixed) / costs.FLOPS + 6 / costs.ELEMENTS)
-
-
 class _SpectralState(WhitenedState):
     def __init__(self, form: SpectralForm, point: Point) -> None:
         super().__init__(form.design, form.parts, point)
         self.form, table = form, form.table
         count, width = table.shape
-        self.seconds_per_column = _column_seconds(count, width, form.fixed.shape[2])
+        flops = 2 * (count + width) + 4 * form.fixed.shape[2]
+        self.seconds_per_column = count * width * (flops / costs.FLOPS + 6 / costs.ELEMENTS)
         related, independent = np.zeros((2, width, width))
         for part, covariance, sides, sets in zip(
             self.parts, point.covariances, table.sides, table.sets, strict=True
@@ -195,9 +192,30 @@ class _SpectralState(WhitenedState):
 
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
         table = self.form.table
-        rotated = values.reshape(table.shape) * self._scales[:, :, 0] @ self._mixing
-        cells = self.form.basis.restore(rotated) * table.roots[:, None]
+        cells = self.form.basis.restore(self._unmix(values)) * table.roots[:, None]
         return cells[table.individuals, table.columns]
+
+    def variate_products(self, mixtures: sparse.sparray) -> tuple[np.ndarray, np.ndarray]:
+        """Along the eigenvectors, where the kernel is its eigenvalues and nothing is rotated."""
+        table, plain = self.form.table, self._unmix(self._remainder)
+        scaled, start = self.form.values[:, None] * plain, 0
+        variates = np.zeros((mixtures.shape[1], *table.shape))
+        for part, sides, sets in zip(self.parts, table.sides, table.sets, strict=True):
+            rows, columns = part.structure.entries
+            own = sparse.csr_array(mixtures[start : (start := start + len(rows))].T)
+            source, linked = (
+                scaled if part.relation is table.relation else plain,
+                sets[:, None] == sets,
+            )
+            for number in np.flatnonzero(np.diff(own.indptr)):
+                span = slice(*own.indptr[number : number + 2])
+                places, change = own.indices[span], np.zeros((part.structure.size,) * 2)
+                change[rows[places], columns[places]] = own.data[span]
+                change[columns[places], rows[places]] = own.data[span]
+                variates[number] += source @ (change[np.ix_(sides, sides)] * linked)
+        remainders = self._remainders(self._mix(variates.transpose(1, 2, 0)))
+        quadratics = self._by_entry(self._by_side(plain.T @ scaled, plain.T @ plain))
+        return quadratics, remainders.T @ remainders
 
     def traces(self) -> list[Traces]:
         table, values = self.form.table, self.form.values
@@ -208,7 +226,11 @@ class _SpectralState(WhitenedState):
             self._mixing.T @ np.tensordot(weights, blocks, 1) @ self._mixing
             for weights in (values, np.ones(len(values)))
         )
-        result = []
+        return self._by_side(related, independent)
+
+    def _by_side(self, related: np.ndarray, independent: np.ndarray) -> list[Traces]:
+        """For each part, the sums by its sides of one of two (columns, columns) matrices."""
+        table, result = self.form.table, []
         for part, sides, sets in zip(self.parts, table.sides, table.sets, strict=True):
             total = related if part.relation is table.relation else independent
             members = np.eye(part.structure.size)[sides]
@@ -219,3 +241,7 @@ class _SpectralState(WhitenedState):
         mixed = self._mixing @ rotated
         mixed *= self._scales
         return mixed.reshape(self._scales.size, rotated.shape[2])
+
+    def _unmix(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of `_mix` on one vector, as an (eigenvectors, columns) array."""
+        return values.reshape(self.form.table.shape) * self._scales[:, :, 0] @ self._mixing

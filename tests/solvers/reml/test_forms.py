@@ -7,11 +7,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+import gpmm
+from gpmm.design.bases import MarkerBasis
 from gpmm.linalg import elimination
 from gpmm.solvers.base import Context
 from gpmm.solvers.reml.choice import FORMS
 from gpmm.solvers.reml.form import Point
 from gpmm.solvers.reml.parameters import Parameters
+from gpmm.solvers.reml.relations import Markers
 from gpmm.solvers.solution import ValuePart
 from tests.solvers.reml.cases import MODELS, design_of
 from tests.solvers.reml.dense import Dense
@@ -104,3 +107,12 @@ def test_slow_error_variances_wait_to_be_forced(route, monkeypatch):
     assert state.effect_variances(0, False) is None
     assert state.value_variances(values, False) is None
     assert state.value_variances(values, True).shape == (24, 1)
+
+
+def test_the_kernel_of_whole_dosages_is_exact_beyond_single_precision():
+    calls = np.random.default_rng(0).integers(100, 127, (6, 5000)).astype(np.int8)
+    names = [f"M{k}" for k in range(5000)]
+    genotypes, levels = gpmm.Genotypes(calls, list("abcdef"), names, validate=False), np.arange(5)
+    centred = (calls - calls.mean(axis=0))[levels]
+    kernel = Markers(MarkerBasis(genotypes), levels).among(())
+    np.testing.assert_allclose(kernel, centred @ centred.T, atol=1e-5, rtol=0)
