@@ -41,6 +41,7 @@ class Case:
     repeats: int = 1
     command: bool = False
     first_environment: bool = False
+    peer_once: bool = False  # where it takes minutes
 
     def files(self) -> tuple[Path, Path]:
         if self.scenario is None:
@@ -66,11 +67,11 @@ class Case:
 
 
 CASES = {
-    "wheat-10": Case("wheat-10", peer="mrr_float", repeats=5, command=True),
-    "soy-disjoint-10": Case("soy-disjoint-10", peer="mrr_float", repeats=3, command=True),
-    "soy-10": Case("soy-10", peer="mrr_float", repeats=3, command=True),
-    "soy-50": Case("soy-50", peer="mrr_float", command=True),
-    "soy-100": Case("soy-100", peer="mrr_float", command=True),
+    "wheat-10": Case("wheat-10", peer="mrr_float", repeats=15, command=True),
+    "soy-disjoint-10": Case("soy-disjoint-10", peer="mrr_float", repeats=5, command=True),
+    "soy-10": Case("soy-10", peer="mrr_float", repeats=5, command=True),
+    "soy-50": Case("soy-50", peer="mrr_float", repeats=5, peer_once=True, command=True),
+    "soy-100": Case("soy-100", peer="mrr_float", repeats=5, peer_once=True, command=True),
     "soy-400": Case("soy-400"),
     "dense-50": Case("dense-50"),
     "flm-one": Case("soy-10", "snp", None, ("flm",), "em_de", 3, first_environment=True),
@@ -88,7 +89,8 @@ def ours(case: Case, method: str) -> dict[str, Any]:
         fit = None  # the last fit must not count towards this one's memory
         fit, seconds = timed(gpmm.fit, formula, data, method=method, progress=False, **model)
         times.append(seconds)
-    row = {"seconds": min(times), "first_call": times[0], "peak_gb": peak_gigabytes()}
+    row = {"seconds": min(times), "median": np.median(times[1:]), "first_call": times[0]}
+    row["peak_gb"] = peak_gigabytes()
     table = fit.marker_effects()
     if "env" in table:
         table = table.pivot(index="marker", columns="env", values="effect").reset_index()
@@ -118,7 +120,8 @@ def theirs(case: Case) -> dict[str, Any] | None:
     wide = data.pivot(index="line", columns="env", values="yield")
     wide = wide if case.first_environment else wide.reindex(genotypes.ids)
     dosages = genotypes.read()[pd.Index(genotypes.ids).get_indexer(wide.index)]
-    result = getattr(bwgr, str(case.peer))(wide.to_numpy(), dosages, repeats=case.repeats)
+    repeats = 1 if case.peer_once else case.repeats
+    result = getattr(bwgr, str(case.peer))(wide.to_numpy(), dosages, repeats=repeats)
     if result is not None:
         result["accuracy"] = case.accuracy(genotypes, result.pop("effects"))
         if isinstance(iterations := result.pop("iterations"), int):

@@ -18,6 +18,7 @@ import psutil
 
 import gpmm
 from benchmarks import harness
+from gpmm.io import write_hdf5
 from gpmm.solvers import Context
 from gpmm.solvers.reml.markers import MarkerForm
 
@@ -84,7 +85,7 @@ def on_two_workers(scenario: str) -> dict[str, Any]:
 def from_hdf5(scenario: str) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "genotypes.h5"
-        gpmm.io.write_hdf5(harness.load_scenario(scenario, on_disk=True)[1], path)
+        write_hdf5(harness.load_scenario(scenario, on_disk=True)[1], path)
         return harness.isolated(measure, scenario, "HDF5", {}, path)
 
 
@@ -106,8 +107,10 @@ def main(cases: list[str]) -> None:
     if not set(cases) <= set(known):
         sys.exit(f"{__doc__}\nCases: {', '.join(known)}")
     harness.shared()
-    rows = [row for case in cases or known for row in rows_of(case)]
-    harness.show(rows)
+    rows = []
+    for case in cases or known:
+        harness.show(own := rows_of(case))
+        rows += own
     peaks = pd.DataFrame(rows).query("how == 'ai-reml'").set_index("scenario")["peak_gb"]
     if {"dairry-small", "dairry-large"} <= set(peaks.index):
         ratio = peaks["dairry-large"] / peaks["dairry-small"]

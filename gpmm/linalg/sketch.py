@@ -26,8 +26,8 @@ def leading_spectrum(
         return np.zeros(0), tests[:0]
     images = features.times(tests)
     images *= roots[:, None]
-    basis = _orthonormal_rows(images.T, dtype)[1] * roots
-    return _orthonormal_rows(features.combine(basis), dtype)
+    basis = _orthonormal_rows(images.T, features)[1] * roots
+    return _orthonormal_rows(features.combine(basis), features)
 
 
 def _sample(
@@ -45,10 +45,17 @@ def _sample(
     return sampled, draws[rows] * interval
 
 
-def _orthonormal_rows(matrix: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def _orthonormal_rows(matrix: np.ndarray, features: Features) -> tuple[np.ndarray, np.ndarray]:
     """Squared singular values and right singular vectors, without those lost in rounding."""
-    precise = matrix.astype(float, copy=False)
-    values, vectors = np.linalg.eigh(precise @ precise.T)
+    threads, dtype = features.threads, features.dtype
+    parts = np.array_split(matrix, threads.count, axis=1)
+
+    def gram(part: np.ndarray) -> np.ndarray:
+        precise = part.astype(float, copy=False)
+        return precise @ precise.T
+
+    values, vectors = np.linalg.eigh(np.sum(list(threads.map(gram, parts)), axis=0))
     kept = np.flatnonzero(values > 1e-10 * values[-1])[::-1]
-    rotation = vectors[:, kept] / np.sqrt(values[kept])
-    return values[kept], rotation.T.astype(dtype) @ matrix.astype(dtype, copy=False)
+    rotation = (vectors[:, kept] / np.sqrt(values[kept])).T.astype(dtype)
+    rotated = threads.map(lambda part: rotation @ part.astype(dtype, copy=False), parts)
+    return values[kept], np.hstack(list(rotated))
