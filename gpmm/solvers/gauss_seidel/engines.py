@@ -9,8 +9,8 @@ from scipy.sparse.linalg import splu
 from gpmm.linalg.sketch import leading_spectrum
 from gpmm.solvers.gauss_seidel.blocks import FactorBlock, FeatureBlock, mix
 
-_HARD = 2.0  # a strength times the sketch's last eigenvalue, from which inner iterations pay
-_INNER_STEPS = 3
+_HARD = 1.0  # a strength times the sketch's last eigenvalue, from which inner iterations pay
+_INNER_STEPS = 2
 
 
 class Engine(ABC):

@@ -84,7 +84,7 @@ class BlockPlan:
     @property
     def spare(self) -> int:
         """How many canonical variates can get inner iterations at little cost beside a step."""
-        return 0 if self.dense else int(self.cells_per_level + 16) // 32
+        return 0 if self.dense else int(self.cells_per_level + 26) // 32
 
     def cost(self) -> Cost:
         rows, basis = sum(term.n_groups for term in self.terms), self.terms[0].basis
