@@ -13,6 +13,7 @@ from gpmm.linalg.threads import Threads
 _CACHED_CELLS = 1 << 18  # a strip that stays in the second-level cache
 _SHARED_CACHE = 5_000_000  # bytes of the last-level cache that a thread can count on
 _UNPACKED = 1_000_000  # multiplications, up to which OpenBLAS does not copy its operands first
+_FEW_GROUPS = 12  # up to which the kernel for values beats BLAS even on a full table
 _THREADED_FROM = 2_000_000  # calls
 _LONGEST_SUM = 2048  # terms added in single precision before moving to double
 
@@ -119,7 +120,7 @@ class CompactFeatures(Features):
     def values(self, cells: Cells, effects: np.ndarray) -> np.ndarray:
         from gpmm.linalg.call_kernels import cell_values
 
-        if _is_full(cells):
+        if cells.n_groups > _FEW_GROUPS and _is_full(cells):
             return super().values(cells, effects)
         starts, groups, of_record = cells.by_level
         effects, out = np.ascontiguousarray(effects, self.dtype), np.empty(len(groups))

@@ -30,7 +30,7 @@ def test_borrowed_threads_are_given_back():
 
 @KINDS
 @pytest.mark.parametrize("whole", [True, False])
-@pytest.mark.parametrize(("n_groups", "n_records"), [(1, 50), (7, 400), (90, 40)])
+@pytest.mark.parametrize(("n_groups", "n_records"), [(1, 50), (7, 400), (14, 500), (90, 40)])
 def test_products_match_the_expanded_matrix(kind, whole, n_groups, n_records, threads, monkeypatch):
     monkeypatch.setattr(module, "_THREADED_FROM", 0)
     monkeypatch.setattr(module, "_LONGEST_SUM", 7)

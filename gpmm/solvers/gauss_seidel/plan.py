@@ -78,7 +78,8 @@ class BlockPlan:
     def rank(self) -> int:
         """The size of the sketch, which costs as much as ``rank / groups`` steps."""
         per_group = int(self.cells_per_level * len(self.observed) / self.n_groups)
-        wanted = min(200 + 3 * self.n_groups, 640, max(80, per_group // 5))
+        affordable = min(125 + 9 * self.n_groups // 2, 200 + 3 * self.n_groups, 640)
+        wanted = min(affordable, max(80, per_group // 5))
         return min(wanted, len(self.observed), self.n_features)
 
     @property
