@@ -19,7 +19,7 @@ def wheat() -> list[dict]:
     models = [
         ("snp + snp:env", None, ["ai-reml", "em-reml", *FAST]),
         ("us(env):snp", "diag(env)", ["ai-reml", "em-reml", "pegs", "thgs", "sem"]),
-        ("us(env):snp", "us(env)", ["ai-reml", "megalmm"]),
+        ("us(env):snp", "us(env)", ["ai-reml", "em-reml", "megalmm"]),
     ]
     return [
         row for model in models for row in abilities("yield ~ env", data, genotypes, "fold", *model)
