@@ -201,17 +201,12 @@ class _SpectralState(WhitenedState):
         scaled, start = self.form.values[:, None] * plain, 0
         variates = np.zeros((mixtures.shape[1], *table.shape))
         for part, sides, sets in zip(self.parts, table.sides, table.sets, strict=True):
-            rows, columns = part.structure.entries
-            own = sparse.csr_array(mixtures[start : (start := start + len(rows))].T)
-            source, linked = (
-                scaled if part.relation is table.relation else plain,
-                sets[:, None] == sets,
-            )
-            for number in np.flatnonzero(np.diff(own.indptr)):
-                span = slice(*own.indptr[number : number + 2])
-                places, change = own.indices[span], np.zeros((part.structure.size,) * 2)
-                change[rows[places], columns[places]] = own.data[span]
-                change[columns[places], rows[places]] = own.data[span]
+            stop = start + len(part.structure.entries[0])
+            own, start = mixtures[start:stop].toarray(), stop
+            source = scaled if part.relation is table.relation else plain
+            linked = sets[:, None] == sets
+            for number in np.flatnonzero(own.any(axis=0)):
+                change = part.structure.from_entries(own[:, number])
                 variates[number] += source @ (change[np.ix_(sides, sides)] * linked)
         remainders = self._remainders(self._mix(variates.transpose(1, 2, 0)))
         quadratics = self._by_entry(self._by_side(plain.T @ scaled, plain.T @ plain))
