@@ -63,7 +63,7 @@ def test_labels_stay_text_and_numbers_stay_numbers(odd_labels, tmp_path):
 def test_a_long_table_goes_on_over_several_sheets(marker_fit, tmp_path, monkeypatch):
     monkeypatch.setattr(export, "_SHEET_ROWS", 100)
     marker_fit.export(tmp_path / "out.xlsx")
-    sheets = pd.read_excel(tmp_path / "out.xlsx", ["gebv", "gebv 2"])
+    sheets = pd.read_excel(tmp_path / "out.xlsx", ["gebv", "gebv 2"], engine="openpyxl")
     np.testing.assert_allclose(pd.concat(sheets.values()).gebv, marker_fit.gebv().gebv)
 
 

@@ -10,12 +10,19 @@ import pytest
 
 
 @contextmanager
-def loopback_client(n_workers, threads=1):
+def loopback_client(n_workers, threads=1, rebalance=True):
+    """With `rebalance`, Dask's default, timers move waiting tasks and drop copies of results."""
     distributed = pytest.importorskip("distributed")
     dask = pytest.importorskip("dask")
     with (
         # Otherwise the timer of one kill can find the worker dead of the next, and retire it.
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1 hour"}),
+        dask.config.set(
+            {
+                "distributed.scheduler.work-stealing": rebalance,
+                "distributed.scheduler.active-memory-manager.start": rebalance,
+            }
+        ),
         distributed.LocalCluster(
             n_workers=n_workers,
             threads_per_worker=threads,

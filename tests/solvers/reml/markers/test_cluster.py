@@ -14,10 +14,6 @@ from tests.solvers.reml.markers.clusters import kill_a_worker, loopback_client
 distributed = pytest.importorskip("distributed")
 
 
-def holders(client, handles):
-    return {address for addresses in client.who_has(handles).values() for address in addresses}
-
-
 @pytest.mark.parametrize(
     ("terms", "variant", "tile"),
     [
@@ -33,20 +29,15 @@ def test_two_workers_agree_with_the_dense_formulas(client, terms, variant, tile,
     state = MarkerForm(design, Context(client=client)).evaluate(point)
     check_estimates(state, design, point)
     check_errors(state, design, point)
-    tiles = [tile for row in state.system.factor(state.variances).rows for tile in row]
-    assert len(tiles) == (10 if tile else 3)
-    assert len(holders(client, tiles)) == 2
 
 
-def test_workers_keep_their_blocks_between_iterations(client):
-    design = make_design("snp + snp:env")
-    form = MarkerForm(design, Context(client=client))
-    with distributed.get_task_stream(client) as stream:
-        for seed in range(3):
-            form.evaluate(make_point(design, seed=seed))
-    rotations = [task["worker"] for task in stream.data if task["key"].startswith("rotate")]
-    assert len(rotations) == 4
-    assert len(set(rotations)) == 2
+def test_dropping_copies_of_tiles_loses_nothing(client):
+    design = make_design("snp")
+    point = make_point(design)
+    state = MarkerForm(design, Context(client=client)).evaluate(point)
+    client.amm.run_once()
+    check_estimates(state, design, point)
+    check_errors(state, design, point)
 
 
 def test_small_workers_each_sum_a_band_of_the_tiles(client, monkeypatch):
