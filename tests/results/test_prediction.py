@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 import gpmm
 from gpmm import DataError, GpmmWarning
 
+unnamed_alleles = pytest.mark.filterwarnings("ignore:Only one of the model and the new genotypes")
+
 
 @pytest.mark.parametrize(
     "random", ["snp + us(env):line", "snp:env + env:rep:block + ar1(row):ar1(col)"]
@@ -16,6 +18,7 @@ def test_predicting_the_training_data_gives_the_fitted_values(marker_model, rand
     assert_allclose(fit.fitted + fit.residuals, marker_model["data"]["yield"])
 
 
+@unnamed_alleles
 def test_new_individuals_need_only_their_genotypes(trial, marker_fit):
     frame = trial.genotypes.to_frame()
     new = frame.iloc[:4, ::-1].rename(index=lambda name: f"copy of {name}").assign(extra=1.0)
@@ -25,6 +28,7 @@ def test_new_individuals_need_only_their_genotypes(trial, marker_fit):
     assert_allclose(marker_fit.gebv(new).gebv, marker_fit.gebv().gebv[:12], atol=1e-5)
 
 
+@unnamed_alleles
 def test_absent_markers_are_counted_and_too_many_refused(trial, marker_fit):
     frame = trial.genotypes.to_frame()
     with pytest.warns(GpmmWarning, match="2 "):

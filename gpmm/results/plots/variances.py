@@ -56,11 +56,11 @@ def correlation_map(
     distances = 1 - matrix.fillna(0).to_numpy()[np.triu_indices(size, 1)]
     tree = hierarchy.linkage(distances, "average", optimal_ordering=size <= 200)
     figure, (axes,) = panels(1, height=5.4, width=6.2)
-    top = axes.inset_axes((0, 1.01, 1, 0.14))
-    order = hierarchy.dendrogram(tree, ax=top, no_labels=True, link_color_func=lambda _: "0.4")[
-        "leaves"
-    ]
-    top.set_axis_off()
+    if distances.any():  # a tree of perfect correlations has no height
+        top = axes.inset_axes((0, 1.01, 1, 0.14))
+        hierarchy.dendrogram(tree, ax=top, no_labels=True, link_color_func=lambda _: "0.4")
+        top.set_axis_off()
+    order = hierarchy.leaves_list(tree)
     matrix = matrix.iloc[order, order]
     image = axes.imshow(matrix, cmap=DIVERGING, vmin=-1, vmax=1, aspect="auto")
     ticks = np.arange(0, size, -(-size // 40))
