@@ -1,4 +1,4 @@
-"""Dask clusters on the loopback interface."""
+"""Dask clusters on the loopback interface, and the models to fit on them."""
 
 import logging
 import os
@@ -8,21 +8,29 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
+cluster_cases = pytest.mark.parametrize(
+    ("terms", "variant", "tile"),
+    [
+        ("snp", {}, ""),
+        ("snp + env:block", {"diag": True, "missing": True}, "12"),
+        ("snp + snp:env + env:block", {"diag": True, "weights": True}, "12"),
+    ],
+)
+
 
 @contextmanager
 def loopback_client(n_workers, threads=1, rebalance=True):
     """With `rebalance`, Dask's default, timers move waiting tasks and drop copies of results."""
     distributed = pytest.importorskip("distributed")
     dask = pytest.importorskip("dask")
-    with (
+    settings = {
         # Otherwise the timer of one kill can find the worker dead of the next, and retire it.
-        dask.config.set({"distributed.deploy.lost-worker-timeout": "1 hour"}),
-        dask.config.set(
-            {
-                "distributed.scheduler.work-stealing": rebalance,
-                "distributed.scheduler.active-memory-manager.start": rebalance,
-            }
-        ),
+        "distributed.deploy.lost-worker-timeout": "1 hour",
+        "distributed.scheduler.work-stealing": rebalance,
+        "distributed.scheduler.active-memory-manager.start": rebalance,
+    }
+    with (
+        dask.config.set(settings),
         distributed.LocalCluster(
             n_workers=n_workers,
             threads_per_worker=threads,

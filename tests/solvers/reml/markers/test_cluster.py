@@ -9,19 +9,12 @@ from gpmm.solvers.base import Context
 from gpmm.solvers.reml.markers import MarkerForm, system
 from gpmm.solvers.reml.markers.cluster import ClusterRunner
 from tests.solvers.reml.markers.cases import check_errors, check_estimates, make_design, make_point
-from tests.solvers.reml.markers.clusters import kill_a_worker, loopback_client
+from tests.solvers.reml.markers.clusters import cluster_cases, kill_a_worker, loopback_client
 
 distributed = pytest.importorskip("distributed")
 
 
-@pytest.mark.parametrize(
-    ("terms", "variant", "tile"),
-    [
-        ("snp", {}, ""),
-        ("snp + env:block", {"diag": True, "missing": True}, "12"),
-        ("snp + snp:env + env:block", {"diag": True, "weights": True}, "12"),
-    ],
-)
+@cluster_cases
 def test_two_workers_agree_with_the_dense_formulas(client, terms, variant, tile, monkeypatch):
     monkeypatch.setenv("GPMM_TILE_SIZE", tile)
     design = make_design(terms, **variant)

@@ -5,7 +5,7 @@ import pytest
 from gpmm.solvers.base import Context
 from gpmm.solvers.reml.markers import MarkerForm
 from tests.solvers.reml.markers.cases import make_design, make_point
-from tests.solvers.reml.markers.clusters import loopback_client
+from tests.solvers.reml.markers.clusters import cluster_cases, loopback_client
 
 distributed = pytest.importorskip("distributed")
 
@@ -16,14 +16,7 @@ def client():
         yield client
 
 
-@pytest.mark.parametrize(
-    ("terms", "variant", "tile"),
-    [
-        ("snp", {}, ""),
-        ("snp + env:block", {"diag": True, "missing": True}, "12"),
-        ("snp + snp:env + env:block", {"diag": True, "weights": True}, "12"),
-    ],
-)
+@cluster_cases
 def test_tiles_are_spread_over_the_workers(client, terms, variant, tile, monkeypatch):
     monkeypatch.setenv("GPMM_TILE_SIZE", tile)
     design = make_design(terms, **variant)
