@@ -10,12 +10,11 @@ import pandas as pd
 
 from gpmm.design import Design
 from gpmm.errors import ModelError, OptionError, suggestion
-from gpmm.results import fixed_effects, prediction, random_effects, summary, variances
+from gpmm.results import prediction, random_effects, summary, variances
 from gpmm.results.export import PathLike, export_tables
-from gpmm.results.fixed_effects import Factors
 from gpmm.results.heritability import genetic_correlation, heritability
+from gpmm.results.inferential import InferenceMethods
 from gpmm.results.interactions import marker_interactions
-from gpmm.results.likelihood import information_criterion
 from gpmm.results.outcome import Outcome, Run
 from gpmm.results.scoring import GenotypeSource, new_gebv, open_genotypes
 from gpmm.results.tables import all_tables, solver_table
@@ -28,7 +27,7 @@ if TYPE_CHECKING:
 MAX_ABSENT = 0.2
 
 
-class Fit:
+class Fit(InferenceMethods):
     """A fitted model, from `gpmm.fit` or `gpmm.load`. A figure that its method lacks is NaN.
 
     Where a method takes ``errors``, prediction errors are computed if they are cheap (None),
@@ -58,14 +57,6 @@ class Fit:
     def notes(self) -> list[str]:
         """What was left out, imputed, dropped, bent or chosen."""
         return summary.notes(self._outcome)
-
-    @property
-    def aic(self) -> float | None:
-        return information_criterion(self._outcome, 2)
-
-    @property
-    def bic(self) -> float | None:
-        return information_criterion(self._outcome, float(np.log(self.n_records)))
 
     @property
     def varcomp(self) -> pd.DataFrame:
@@ -98,34 +89,6 @@ class Fit:
         ``term`` names one term to count as genetic, in place of those that `gebv` sums.
         """
         return heritability(self._outcome, term, kind)
-
-    @property
-    def coef(self) -> pd.DataFrame:
-        """The fixed coefficients; NaN for aliased ones."""
-        return fixed_effects.coefficients(self._outcome)
-
-    def blues(self, factor: Factors = None) -> pd.DataFrame:
-        """Adjusted means of a fixed factor, of several (``"gen:env"``), or overall.
-
-        Other factors are weighted equally, and covariates stand at their means.
-        """
-        return fixed_effects.blues(self._outcome, factor)
-
-    def blues_covariance(self, factor: Factors = None) -> pd.DataFrame:
-        """The sampling covariance of `blues`."""
-        return fixed_effects.blues_covariance(self._outcome, factor)
-
-    def differences(self, factor: Factors) -> pd.DataFrame:
-        """All pairwise differences of `blues`, with unadjusted normal tests."""
-        return fixed_effects.differences(self._outcome, factor)
-
-    def wald(self, *, kind: str = "conditional") -> pd.DataFrame:
-        """Chi-square tests of the fixed terms.
-
-        ``"conditional"`` tests each after all others that do not contain it; ``"incremental"``
-        after those before it.
-        """
-        return fixed_effects.wald(self._outcome, kind)
 
     def blups(self, term: str, *, errors: bool | None = None) -> pd.DataFrame:
         """A random term's effects, with prediction standard errors and reliabilities."""
