@@ -13,10 +13,15 @@ def factor_tables(draws: list[Draw], scales: np.ndarray) -> dict[str, dict[str, 
 
     The order and signs of the factors are not identified, so each draw is matched to a reference:
     the last draw at first, and then the mean.
+
+    Shares are averaged over the draws before the largest is taken. In any one draw the horseshoe
+    gives a spare factor a large loading on some trait, and the more surely the more traits there
+    are. A factor of one trait is only part of its specific variance, so it takes two to be active.
     """
     reference = _unit_loadings(draws[-1])
     for _ in range(2):
-        total, squares, figures = np.zeros_like(reference), np.zeros_like(reference), []
+        total, squares, explained = np.zeros((3, *reference.shape))
+        heritability = np.zeros(len(reference))
         for draw in draws:
             loadings = _unit_loadings(draw)
             agreement = reference @ loadings.T
@@ -25,13 +30,13 @@ def factor_tables(draws: list[Draw], scales: np.ndarray) -> dict[str, dict[str, 
             loadings = loadings[order] * signs[:, None]
             total += loadings
             squares += loadings**2
-            explained = loadings**2 / draw.variances().sum(axis=1)
+            explained += loadings**2 / draw.variances().sum(axis=1) / len(draws)
             variances = draw.factor_variances[order]
-            genetic = 1 - variances[:, -1] / variances.sum(axis=1)
-            figures.append([explained.mean(axis=1), explained.max(axis=1), genetic])
+            heritability += (1 - variances[:, -1] / variances.sum(axis=1)) / len(draws)
         reference = total / len(draws)
     spread = np.sqrt(np.maximum(squares - total * reference, 0) / (len(draws) - 1 or np.nan))
-    share, largest, heritability = np.mean(figures, axis=0)
+    share, largest = explained.mean(axis=1), explained.max(axis=1)
+    active = (share >= ACTIVE_SHARE) | (np.sum(explained >= ACTIVE_LARGEST_SHARE, axis=1) > 1)
     order, numbers = np.argsort(-share), np.arange(1, len(share) + 1)
     reference *= np.where(reference.sum(axis=1, keepdims=True) < 0, -1, 1)
     return {
@@ -46,7 +51,7 @@ def factor_tables(draws: list[Draw], scales: np.ndarray) -> dict[str, dict[str, 
             "share": share[order],
             "largest_share": largest[order],
             "heritability": heritability[order],
-            "active": ((share >= ACTIVE_SHARE) | (largest >= ACTIVE_LARGEST_SHARE))[order],
+            "active": active[order],
         },
     }
 

@@ -7,6 +7,8 @@ import pytest
 import gpmm
 from gpmm.errors import ConvergenceWarning, GpmmWarning, ModelError, OptionError
 from gpmm.solvers.megalmm import blocks, factor_step, trait_step
+from gpmm.solvers.megalmm.loadings import factor_tables
+from gpmm.solvers.megalmm.summary import Draw
 from tests.solvers.traits.trials import compiled, kinship, trial, wide
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpmm.errors.ConvergenceWarning")
@@ -276,3 +278,17 @@ def test_a_mean_that_only_shared_columns_fit_leaves_no_trace():
 def test_a_term_that_is_one_with_the_residual_is_flagged():
     data, _, _ = trial()
     assert fit(data, None, random="us(env):line", iterations=6).varcomp.boundary.all()
+
+
+def test_a_factor_is_active_for_what_it_explains_in_every_draw():
+    """The second factor joins two traits in 400. The third has a large loading that wanders,
+    and the fourth stands in for one trait's specific variance."""
+    draws = []
+    for number in range(20):
+        loadings = np.zeros((4, 400))
+        loadings[0], loadings[1, :2], loadings[2, 10 + number], loadings[3, 5] = 1, 1.2, 1.3, 1.4
+        draws.append(Draw(loadings, np.full((4, 2), 0.5), np.full((400, 2), 0.5), (), None, None))
+    factors = factor_tables(draws, np.ones(400))["factors"]
+    assert factors["active"].tolist() == [True, True, False, False]
+    expected = [0.5, 1.44 / 3.44, 1.96 / 3.96, 1.69 / 3.69 / 20]
+    np.testing.assert_allclose(factors["largest_share"], expected)
