@@ -11,6 +11,7 @@ from gpmm.design import Design
 from gpmm.design.encoding import Encoding
 from gpmm.design.records import Records
 from gpmm.errors import ModelError, warn
+from gpmm.results.parameter_count import count_parameters
 from gpmm.solvers import Component, Inference, Solution
 
 
@@ -45,6 +46,7 @@ class Estimates:
     notes: tuple[str, ...]
     tables: dict[str, dict[str, np.ndarray]]
     carried: np.ndarray | None
+    restricted: bool = True
 
 
 @dataclass(eq=False)
@@ -77,10 +79,11 @@ class Outcome:
             converged=bool(solution.converged),
             iterations=int(solution.iterations),
             loglik=None if solution.loglik is None else float(solution.loglik),
-            n_variance_parameters=_count_parameters(design),
+            n_variance_parameters=count_parameters(design, solution),
             notes=(*solution.notes, *solution.warnings),
             tables=solution.tables,
             carried=solution.carried,
+            restricted=getattr(solution, "restricted", True),
         )
         return cls(estimates, solution.inference, design)
 
@@ -118,15 +121,3 @@ class Outcome:
         return (
             matrix.block(sides) if isinstance(matrix, FactorForm) else matrix[np.ix_(sides, sides)]
         )
-
-
-def _count_parameters(design: Design) -> int:
-    assert design.encoding is not None
-    count = 0
-    for part, labels in zip(design.components, design.encoding.components, strict=True):
-        held = part.given is not None and part.given.held
-        count += 0 if held else part.structure.n_parameters
-        known = held and part.given is not None and part.given.autocorrelations is not None
-        if part.kind in ("grid", "spatial") and not known:
-            count += len(labels.spec.axes)
-    return count
