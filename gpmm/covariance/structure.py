@@ -47,6 +47,10 @@ class Structure(ABC):
             return rows, columns
         return np.arange(self.size), np.arange(self.size)
 
+    def nearest_scales(self, variances: np.ndarray) -> np.ndarray:
+        """Positive (size,) variances near these, by which rescaling stays in the family."""
+        return variances if self.separate_variances else np.full(self.size, np.median(variances))
+
     def parameters(self, matrix: np.ndarray) -> np.ndarray:
         """The (k,) parameters of a member near a positive semi-definite matrix."""
         return matrix[self.entries]

@@ -48,7 +48,8 @@ class RandomTerm:
     incidence : (records, n_groups * n_levels) sparse array
         Column ``group * n_levels + level``.
     indicator : bool
-        Whether each record has exactly one entry, equal to one. False for slopes and splines.
+        Whether each record has exactly one entry, equal to one. False for slopes, splines,
+        ``overlay`` and ``covary``, and under ``at``, where other records have no entry.
     """
 
     label: str
@@ -94,6 +95,15 @@ class RandomTerm:
 
 
 @dataclass(frozen=True, eq=False)
+class KnownCovariance:
+    """A (records, records) covariance, block diagonal in some order, and its inverse."""
+
+    matrix: sparse.csr_array
+    inverse: sparse.csr_array
+    log_determinant: float
+
+
+@dataclass(frozen=True, eq=False)
 class Residual:
     """The residual covariance. Records ``i`` and ``j`` have::
 
@@ -108,6 +118,8 @@ class Residual:
     units : (records,) integers, or None when all residuals are independent
     positions : (records, axes) integers from zero, or None without autoregression
     weights : (records,) positive numbers, or None
+    sections : whether each group has its own autocorrelations, at ``group * axes + axis``
+    known : if present, the covariance is this matrix times the one variance instead
     """
 
     label: str
@@ -117,11 +129,22 @@ class Residual:
     positions: np.ndarray | None = None
     weights: np.ndarray | None = None
     given: Given | None = None
+    sections: bool = False
+    known: KnownCovariance | None = None
 
     @property
     def kind(self) -> str:
-        """``spatial`` with autoregression, otherwise the structure's name."""
-        return self.structure.name if self.positions is None else "spatial"
+        """``known``; ``spatial`` or ``sections`` with autoregression; or the structure's name."""
+        if self.known is not None:
+            return "known"
+        if self.positions is None:
+            return self.structure.name
+        return "sections" if self.sections else "spatial"
+
+    @property
+    def n_autocorrelations(self) -> int:
+        axes = 0 if self.positions is None else self.positions.shape[1]
+        return axes * (self.structure.size if self.sections else 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,10 +153,11 @@ class Design:
 
     Attributes
     ----------
-    response : (records,) finite numbers, in the user's units
+    response : (records,) finite numbers, in the user's units, less any offset
     fixed : (records, p) sparse array of full column rank; ``p`` may be zero
     traits : each record's trait under ``cbind``, otherwise None
     encoding, records : the labels, which only the results use
+    offset : (records,) the known part of the linear predictor, or None
     """
 
     response: np.ndarray
@@ -143,6 +167,12 @@ class Design:
     traits: np.ndarray | None = None
     encoding: "Encoding | None" = field(default=None, repr=False)
     records: "Records | None" = field(default=None, repr=False)
+    offset: np.ndarray | None = None
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The response as it was given."""
+        return self.response if self.offset is None else self.response + self.offset
 
     @property
     def n_records(self) -> int:
