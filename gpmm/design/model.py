@@ -118,7 +118,8 @@ class Residual:
     units : (records,) integers, or None when all residuals are independent
     positions : (records, axes) integers from zero, or None without autoregression
     weights : (records,) positive numbers, or None
-    sections : whether each group has its own autocorrelations, at ``group * axes + axis``
+    sections : (structure.size,) each group's section, or None. Sections are independent, and each
+        has its own autocorrelations, at ``section * axes + axis``.
     known : if present, the covariance is this matrix times the one variance instead
     """
 
@@ -129,7 +130,7 @@ class Residual:
     positions: np.ndarray | None = None
     weights: np.ndarray | None = None
     given: Given | None = None
-    sections: bool = False
+    sections: np.ndarray | None = None
     known: KnownCovariance | None = None
 
     @property
@@ -139,12 +140,12 @@ class Residual:
             return "known"
         if self.positions is None:
             return self.structure.name
-        return "sections" if self.sections else "spatial"
+        return "spatial" if self.sections is None else "sections"
 
     @property
     def n_autocorrelations(self) -> int:
         axes = 0 if self.positions is None else self.positions.shape[1]
-        return axes * (self.structure.size if self.sections else 1)
+        return axes * (1 if self.sections is None else int(self.sections.max()) + 1)
 
 
 @dataclass(frozen=True, eq=False)
