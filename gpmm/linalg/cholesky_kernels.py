@@ -140,9 +140,12 @@ def forward(starts: np.ndarray, rows: np.ndarray, data: np.ndarray, right: np.nd
 
 @njit(cache=True, nogil=True)
 def backward(starts: np.ndarray, rows: np.ndarray, data: np.ndarray, right: np.ndarray) -> None:
-    """Substitutes a solved tail back into the columns of a vector."""
+    """Substitutes a solved tail back into the columns of an (N, c) array."""
     for column in range(len(starts) - 2, -1, -1):
-        total = right[column]
+        target = right[column]
         for place in range(starts[column] + 1, starts[column + 1]):
-            total -= data[place] * right[rows[place]]
-        right[column] = total / data[starts[column]]
+            known, value = right[rows[place]], data[place]
+            for j in range(len(target)):
+                target[j] -= value * known[j]
+        for j in range(len(target)):
+            target[j] /= data[starts[column]]

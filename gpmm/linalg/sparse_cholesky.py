@@ -38,13 +38,13 @@ class SparseCholesky:
         return result
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """The inverse times a vector."""
-        head, tail = np.split(self.whiten(right[:, None])[:, 0], [self.plan.n_head])
+        """The inverse times a vector or an (N, c) array."""
+        head, tail = np.split(self.whiten(np.c_[right]), [self.plan.n_head])
         if len(tail):
             tail = solve_triangular(self._tail, tail, "T", lower=True, check_finite=False)
-        result = np.r_[head, tail, self._ties @ tail]
+        result = np.ascontiguousarray(np.r_[head, tail, self._ties @ tail])
         self._head.backward(result)
-        return result[self.plan.place]
+        return result[self.plan.place].reshape(right.shape)
 
     def selected_inverse(self) -> np.ndarray:
         """The inverse wherever the factor has entries, laid out like the buffer."""
@@ -136,7 +136,7 @@ class _DiagonalHead:
 
     def backward(self, right: np.ndarray) -> None:
         right[: self._count] -= self._links @ right[self._count :]
-        right[: self._count] /= self._roots
+        right[: self._count] /= self._roots[:, None]
 
     def invert(self, tail: np.ndarray, out: np.ndarray) -> None:
         whole = tail + tail.T

@@ -1,6 +1,6 @@
 """What a solver returns: arrays in the design's order and the response's units."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,6 +23,7 @@ class Component:
     boundary : booleans shaped likewise: at a bound, or not informed by the data
     autocorrelations, autocorrelation_errors, autocorrelation_boundary : one per ``ar1`` axis
     label : says what the variance is, when it is not the usual one
+    monte_carlo_errors : shaped like ``std_errors``, where the estimates rest on random vectors
     """
 
     covariance: np.ndarray | FactorForm
@@ -34,6 +35,7 @@ class Component:
     autocorrelation_errors: tuple[float, ...] = ()
     autocorrelation_boundary: tuple[bool, ...] = ()
     label: str = ""
+    monte_carlo_errors: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,10 @@ class Inference:
         return None if covariance is None else covariance.diagonal().copy()
 
     def entry_covariance(self, entries: np.ndarray) -> np.ndarray | None:
-        """The (r, r) sampling covariance of (r, 3) entries: component, row and column."""
+        """The (r, r) sampling covariance of (r, 3) entries: component, row and column.
+
+        A row of -1 stands for the component's autocorrelations, and the column says which.
+        """
         return None
 
     def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
@@ -78,6 +83,35 @@ class Inference:
 
     def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
         """The (G,) prediction error variances of those sums' totals over the N individuals."""
+        return None
+
+    def combination_variances(
+        self,
+        terms: Mapping[int, sparse.csr_array],
+        force: bool,
+        fixed: sparse.csr_array | None = None,
+    ) -> np.ndarray | None:
+        """The (r,) prediction error variances of combinations of values and fixed coefficients.
+
+        ``terms[k]`` is (r, n_groups * n_levels), laid out as the term's incidence, and ``fixed``
+        is (r, p). Every covariance counts: between groups, levels, terms and fixed effects.
+        """
+        return None
+
+    def combination_covariance(
+        self,
+        terms: Mapping[int, sparse.csr_array],
+        force: bool,
+        fixed: sparse.csr_array | None = None,
+    ) -> np.ndarray | None:
+        """The (r, r) matrix whose diagonal is `combination_variances`."""
+        return None
+
+    def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The (p, c) fixed coefficients of (records, c) other responses, and ``P`` times them.
+
+        ``P = V⁻¹ - V⁻¹X (X'V⁻¹X)⁻¹ X'V⁻¹``, whichever likelihood was maximised.
+        """
         return None
 
     def heritabilities(self, terms: Sequence[int]) -> tuple[np.ndarray, np.ndarray] | None:
@@ -100,6 +134,7 @@ class Solution:
     carried : (units, S) expected residuals of the cells that have no record, given the
         other records of the same unit, and zero elsewhere. `predict` adds them.
     state : what the solver needs in order to go on from here; see `Solver.extend`
+    restricted : False if ``loglik`` is the full likelihood, and the variances maximise that
     """
 
     fixed: np.ndarray
@@ -114,6 +149,7 @@ class Solution:
     tables: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     carried: np.ndarray | None = None
     state: Any = None
+    restricted: bool = True
 
     @property
     def components(self) -> tuple[Component, ...]:

@@ -5,6 +5,7 @@ import math
 from gpmm.design import Design
 from gpmm.errors import ModelError, listing
 from gpmm.solvers.base import Context, Cost
+from gpmm.solvers.dispatch import AFFORDABLE_SECONDS
 from gpmm.solvers.reml.form import Form
 from gpmm.solvers.reml.markers import MarkerForm
 from gpmm.solvers.reml.records import RecordForm
@@ -19,7 +20,8 @@ FORMS: dict[str, type[Form]] = {
 def choose_form(design: Design, name: str, context: Context) -> tuple[type[Form], Cost]:
     """The named form or, for ``"auto"``, the fastest that fits in memory, or else the smallest.
 
-    With a client, the marker equations are taken if they suit, since no other form uses it.
+    With a client, the marker equations are taken if they suit, since no other form uses it. A form
+    that is not exact is taken only where the exact ones are unaffordable.
     """
     if name == "auto" and context.client is not None and MarkerForm.cost(design, context):
         name = MarkerForm.name
@@ -28,7 +30,8 @@ def choose_form(design: Design, name: str, context: Context) -> tuple[type[Form]
     costs: dict[type[Form], Cost] = {}
     for form in FORMS.values():
         fitting = [cost.seconds for cost in costs.values() if cost.memory <= context.memory]
-        beaten = form.least_cost(design).seconds > min(fitting, default=math.inf)
+        least = form.least_cost(design).seconds if form.exact else AFFORDABLE_SECONDS
+        beaten = least > min(fitting, default=math.inf)
         if (name != "auto" or not beaten) and (cost := form.cost(design, context)):
             costs[form] = cost
     if name != "auto":

@@ -10,13 +10,13 @@ from gpmm.design import Design
 from gpmm.linalg.cells import compress
 from gpmm.linalg.elimination import Elimination, analyse
 from gpmm.linalg.sparse_backends import Backend
-from gpmm.solvers.reml.form import Point
-from gpmm.solvers.reml.parts import parts_of
+from gpmm.solvers.reml.components import components_of
+from gpmm.solvers.reml.equation_blocks import DensePrior, EquationBlock
+from gpmm.solvers.reml.form import VarianceParameters
 from gpmm.solvers.reml.residual_precision import Fields, ResidualPrecision
-from gpmm.solvers.reml.unknowns import DensePrior, Unknowns
 
 
-class Equations:
+class MixedModelEquations:
     """``C = T' W'R⁻¹W T + prior``, where ``T`` holds the roots of the terms' covariances.
 
     The unknowns are the fixed effects, one for each gap in a field, and then the terms'. Nothing
@@ -24,13 +24,13 @@ class Equations:
     """
 
     def __init__(self, design: Design, backend: Backend) -> None:
-        self.backend, self.fixed, self.parts = backend, design.fixed, parts_of(design)
+        self.backend, self.fixed, self.components = backend, design.fixed, components_of(design)
         self.fields = Fields(design.residual)
         self.n_gaps = int(self.fields.cells @ self.fields.widths) - design.n_records
         self.size = self.n_fixed = design.fixed.shape[1] + self.n_gaps
-        self.terms: list[Unknowns] = []
-        for term, part in zip(design.terms, self.parts, strict=False):
-            self.terms.append(Unknowns(term, part, self.size))
+        self.terms: list[EquationBlock] = []
+        for term, component in zip(design.terms, self.components, strict=False):
+            self.terms.append(EquationBlock(term, component, self.size))
             self.size = self.terms[-1].stop
         self.rotates = any(term.width > 1 for term in self.terms)
 
@@ -106,7 +106,7 @@ class Equations:
 class Assembly:
     """Fills the buffer that is factorised, and reads traces from its selected inverse."""
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: MixedModelEquations) -> None:
         self.equations, plan = equations, equations.plan
         self._kernels, self.log_determinant = [], 0.0
         free, tied, ties = [], [], []
@@ -129,12 +129,12 @@ class Assembly:
         data = self.equations.products[1] @ values
         return self._congruent(data, self._product, transform, self._rotated)
 
-    def buffer(self, cross_products: np.ndarray, point: Point) -> np.ndarray:
+    def buffer(self, cross_products: np.ndarray, parameters: VarianceParameters) -> np.ndarray:
         plan = self.plan
         result = np.zeros(len(plan.columns[1]) + plan.n_tail**2)
         result[self._places] = cross_products
         for term, places, rhos in zip(
-            self.equations.terms, self._prior_places, point.autocorrelations, strict=False
+            self.equations.terms, self._prior_places, parameters.autocorrelations, strict=False
         ):
             result[places] += term.prior_values(rhos)
         tail = result[len(plan.columns[1]) :].reshape(plan.n_tail, plan.n_tail)
@@ -149,7 +149,7 @@ class Assembly:
         data = self._congruent(inverse[self._places], self._rotated, transform.T, self._product)
         return self.equations.products[1].T @ data
 
-    def side_traces(
+    def covariance_traces(
         self, number: int, root: np.ndarray, cross_products: np.ndarray, inverse: np.ndarray
     ) -> np.ndarray:
         """``tr(P Z_a K Z_b')``, from ``I - prior C⁻¹ = T'W'R⁻¹W T C⁻¹``.
@@ -160,8 +160,8 @@ class Assembly:
         span = slice(starts[term.start], starts[term.stop])
         products, selected = cross_products[span], inverse[self._places[span]]
         if term.width == 1:
-            sides = term.slot_sides[self._rotated.row[span] - term.start]
-            return np.bincount(sides, products * selected, len(root)) / root**2
+            structure_levels = term.structure_levels[self._rotated.row[span] - term.start]
+            return np.bincount(structure_levels, products * selected, len(root)) / root**2
         rotated = products.reshape(term.width, -1) @ selected.reshape(term.width, -1).T
         unrotate = np.linalg.inv(root)
         return unrotate.T @ (rotated + rotated.T) @ unrotate / 2
@@ -195,13 +195,19 @@ class Assembly:
         """The unknowns and the prior of each side of each set of a dense kernel."""
         result, known = [], {}
         for term in self.equations.terms:
-            sets, levels, _ = term.part.slots if term.dense else (np.zeros(0, int),) * 3
-            for slots in np.split(np.arange(len(sets)), np.flatnonzero(np.diff(sets)) + 1):
-                if not len(slots):
+            blocks, levels, _ = (
+                term.component.equation_numbers if term.dense else (np.zeros(0, int),) * 3
+            )
+            for equation_numbers in np.split(
+                np.arange(len(blocks)), np.flatnonzero(np.diff(blocks)) + 1
+            ):
+                if not len(equation_numbers):
                     continue
-                own, relation = levels[slots], term.part.relation
+                own, relation = levels[equation_numbers], term.component.relation
                 if (key := (relation, own.tobytes())) not in known:
                     known[key] = DensePrior(relation.among(())[np.ix_(own, own)])
-                for side in range(term.width):
-                    result.append((term.start + side * len(sets) + slots, known[key]))
+                for structure_level in range(term.width):
+                    result.append(
+                        (term.start + structure_level * len(blocks) + equation_numbers, known[key])
+                    )
         return result

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpmm.design import Design
 from gpmm.errors import listing
-from gpmm.solvers.reml.parameters import Block
+from gpmm.solvers.reml.parameters import ParameterBlock
 from gpmm.solvers.reml.steps import Iterate
 from gpmm.solvers.reml.uncertainty import Uncertainty
 from gpmm.solvers.solution import Component
@@ -13,17 +13,17 @@ from gpmm.solvers.solution import Component
 def components(
     iterate: Iterate, uncertainty: Uncertainty, effects: list[np.ndarray]
 ) -> list[Component]:
-    parameters, vector = iterate.parameters, iterate.vector
-    count = len(parameters.directions)
-    flags = parameters.boundary(vector) | uncertainty.uninformed[:count]
-    at_limit = parameters.free & ((vector <= parameters.lower) | (vector >= parameters.upper))
+    space, vector = iterate.space, iterate.vector
+    count = len(space.directions)
+    flags = space.boundary(vector) | uncertainty.uninformed[:count]
+    at_limit = space.free & ((vector <= space.lower) | (vector >= space.upper))
     at_limit |= uncertainty.uninformed[count:]
     result = []
-    for number, block in enumerate(parameters.blocks):
+    for number, block in enumerate(space.blocks):
         errors, boundary = uncertainty.errors[block.entry_directions], flags[block.entry_directions]
         if block.structure.correlated:
             errors, boundary = map(block.structure.from_entries, (errors, boundary))
-        rhos = parameters.autocorrelations(block)
+        rhos = space.autocorrelations(block)
         result.append(
             Component(
                 _covariance(iterate, block, number),
@@ -38,9 +38,9 @@ def components(
     return result
 
 
-def _covariance(iterate: Iterate, block: Block, number: int) -> np.ndarray:
+def _covariance(iterate: Iterate, block: ParameterBlock, number: int) -> np.ndarray:
     """A residual on the boundary is reported without the floor that kept it invertible."""
-    bare, covariance = block.covariance(iterate.vector), iterate.point.covariances[number]
+    bare, covariance = block.covariance(iterate.vector), iterate.parameters.covariances[number]
     if block.held is not None or (
         block.structure.correlated and block.boundary(iterate.vector).any()
     ):
@@ -52,11 +52,9 @@ def remarks(
     design: Design, iterate: Iterate, uncertainty: Uncertainty
 ) -> tuple[list[str], list[str]]:
     """Notes, and warnings."""
-    parameters, notes, warnings = iterate.parameters, [], []
-    boundary = parameters.boundary(iterate.vector)
-    pairs = [
-        (c.label, block) for c, block in zip(design.components, parameters.blocks, strict=True)
-    ]
+    space, notes, warnings = iterate.space, [], []
+    boundary = space.boundary(iterate.vector)
+    pairs = [(c.label, block) for c, block in zip(design.components, space.blocks, strict=True)]
     if labels := [label for label, block in pairs if boundary[block.directions].any()]:
         notes.append(
             f"The maximum is on the boundary for {listing(labels)}: a variance of zero or a "
@@ -71,10 +69,10 @@ def remarks(
         )
     if iterate.unbounded:
         count, label = (
-            np.sum(parameters.constant & (iterate.floor_pull > 0.1)),
+            np.sum(space.constant & (iterate.floor_pull > 0.1)),
             design.residual.label,
         )
-        where = f" in {count:,} of the groups of {label!r}" * (len(parameters.constant) > 1)
+        where = f" in {count:,} of the groups of {label!r}" * (len(space.constant) > 1)
         cause = (
             f"The fixed effects leave no variation in the response{where}"
             if count

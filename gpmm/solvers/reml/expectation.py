@@ -11,7 +11,7 @@ import numpy as np
 
 from gpmm.linalg.anderson import Anderson
 from gpmm.linalg.quadratic import Cone
-from gpmm.solvers.reml.parameters import Block, Parameters
+from gpmm.solvers.reml.parameters import ParameterBlock, ParameterSpace
 from gpmm.solvers.reml.relations import Markers
 from gpmm.solvers.reml.steps import Iterate
 
@@ -20,11 +20,11 @@ DEPTH = 4  # of Anderson's extrapolation
 
 def complete_information(iterate: Iterate) -> np.ndarray | None:
     """Over the free coordinates. None at a singular covariance, from which EM cannot move."""
-    parameters, vector = iterate.parameters, iterate.vector
-    result = np.zeros((parameters.size, parameters.size))
-    for block, covariance in zip(parameters.blocks, iterate.point.covariances, strict=True):
+    space, vector = iterate.space, iterate.vector
+    result = np.zeros((space.size, space.size))
+    for block, covariance in zip(space.blocks, iterate.parameters.covariances, strict=True):
         counts, rhos = _counts(block), vector[block.axes]
-        cells = counts.sum() * block.part.width
+        cells = counts.sum() * block.component.width
         result[block.axes, block.axes] = np.diag(cells * (1 + rhos**2) / (1 - rhos**2) ** 2)
         if block.held is not None:
             continue
@@ -38,39 +38,41 @@ def complete_information(iterate: Iterate) -> np.ndarray | None:
             result[block.own, block.own] = counts.sum() / 2 * jacobian.T @ entries @ jacobian
         else:
             result[block.own, block.own] = np.diag(counts / 2 / matrix.diagonal() ** 2)
-    result = result[np.ix_(parameters.free, parameters.free)]
+    result = result[np.ix_(space.free, space.free)]
     return result + np.diag(1e-8 * result.diagonal() + 1e-8)
 
 
 def extrapolate(
-    parameters: Parameters, updates: Sequence[tuple[np.ndarray, np.ndarray]]
+    space: ParameterSpace, updates: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> np.ndarray | None:
     """Anderson's extrapolation of some vectors and their EM updates, if it is feasible.
 
     Variances are extrapolated as logarithms, which keeps them positive.
     """
-    logged = (parameters.lower == 0) & np.all(np.array(updates) > 0, axis=(0, 1))
-    for block in parameters.estimated:
+    logged = (space.lower == 0) & np.all(np.array(updates) > 0, axis=(0, 1))
+    for block in space.estimated:
         logged[block.own] &= not block.structure.correlated
     anderson = Anderson(DEPTH)
     for pair in updates:
-        point, image = np.where(logged, np.log(np.where(logged, pair, 1)), pair)
-        moved = anderson.extrapolate(point, image, np.ones(parameters.size))
+        parameters, image = np.where(logged, np.log(np.where(logged, pair, 1)), pair)
+        moved = anderson.extrapolate(parameters, image, np.ones(space.size))
     moved = image + (moved - image) / max(1, np.abs(moved - image).max())
-    vector = np.where(parameters.free, np.where(logged, np.exp(moved * logged), moved), pair[1])
-    position = vector[parameters.free]
-    inside = np.all(((parameters.lower <= vector) & (vector <= parameters.upper))[parameters.free])
-    definite = all(np.linalg.eigvalsh(cone.slack(position))[0] > 0 for cone in parameters.cones)
+    vector = np.where(space.free, np.where(logged, np.exp(moved * logged), moved), pair[1])
+    position = vector[space.free]
+    inside = np.all(((space.lower <= vector) & (vector <= space.upper))[space.free])
+    definite = all(np.linalg.eigvalsh(cone.slack(position))[0] > 0 for cone in space.cones)
     return vector if inside and definite else None
 
 
-def _counts(block: Block) -> np.ndarray:
+def _counts(block: ParameterBlock) -> np.ndarray:
     """The fewest effects that complete the data, by side if the sides are uncorrelated.
 
     Effects without records would add nothing but slowness.
     """
-    part = block.part
-    counts = np.bincount(part.slots[0], minlength=part.n_groups // part.width)
-    if isinstance(part.relation, Markers):
-        counts = np.minimum(counts, part.relation.basis.n_markers)
-    return counts.reshape(-1, part.structure.size // part.width).sum(axis=0)
+    component = block.component
+    counts = np.bincount(
+        component.equation_numbers[0], minlength=component.n_groups // component.width
+    )
+    if isinstance(component.relation, Markers):
+        counts = np.minimum(counts, component.relation.basis.n_markers)
+    return counts.reshape(-1, component.structure.size // component.width).sum(axis=0)

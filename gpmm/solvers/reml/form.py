@@ -3,18 +3,22 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from scipy import sparse
 
 from gpmm.design import Design
 from gpmm.solvers.base import Context, Cost
+from gpmm.solvers.reml.components import components_of
 from gpmm.solvers.solution import Inference
+
+if TYPE_CHECKING:
+    from gpmm.solvers.reml.optimiser import Optimiser
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class VarianceParameters:
     """Values of all variance parameters, in the order of ``design.components``.
 
     A term's covariance is positive semi-definite: it may be singular, or exactly zero. The
@@ -44,7 +48,8 @@ class State(Inference, ABC):
     valid after the form has evaluated other points.
     """
 
-    loglik: float  # restricted, with lme4's constants
+    loglik: float  # with lme4's constants
+    notes: tuple[str, ...] = ()  # for the summary
 
     @abstractmethod
     def derivatives(self, directions: Sequence[Direction]) -> tuple[np.ndarray, np.ndarray]:
@@ -65,13 +70,22 @@ class State(Inference, ABC):
 class Form(ABC):
     """One way to evaluate the likelihood. The constructor does the work that all points share.
 
-    A form receives a design whose response has had its least-squares fixed effects removed.
+    A form receives a design whose response has had its least-squares fixed effects removed, and
+    ``reml=False`` for the full likelihood in place of the restricted one.
+
+    Attributes
+    ----------
+    exact : False for a form with Monte Carlo error, which is chosen only if no other is affordable
+    optimiser : a subclass of `Optimiser`, for a form whose steps the likelihood cannot judge
     """
 
     name: ClassVar[str]
+    exact: ClassVar[bool] = True
+    optimiser: ClassVar["type[Optimiser] | None"] = None
+    reml = True
 
-    @abstractmethod
-    def __init__(self, design: Design, context: Context) -> None: ...
+    def __init__(self, design: Design, context: Context, reml: bool = True) -> None:
+        self.design, self.reml, self.components = design, reml, components_of(design)
 
     @classmethod
     @abstractmethod
@@ -84,5 +98,8 @@ class Form(ABC):
         return Cost(0, 0)
 
     @abstractmethod
-    def evaluate(self, point: Point) -> State:
+    def evaluate(self, parameters: VarianceParameters) -> State:
         """Raises ``numpy.linalg.LinAlgError`` where the equations cannot be factorised."""
+
+
+Point = VarianceParameters

@@ -8,7 +8,7 @@ import numpy as np
 from gpmm.errors import ModelError
 from gpmm.solvers.reml import expectation
 from gpmm.solvers.reml.form import Form
-from gpmm.solvers.reml.parameters import FLOOR, Parameters
+from gpmm.solvers.reml.parameters import FLOOR, ParameterSpace
 from gpmm.solvers.reml.steps import NO_INFORMATION, Iterate, Secant
 
 _LEAST_FLOOR = 1e-10
@@ -41,7 +41,7 @@ class Progress:
     updates: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
 
 
-class Climb:
+class Optimiser:
     """Stops when a full average-information step would gain less than ``tol``.
 
     EM's own steps say little about the distance left, so it stops by the same rule.
@@ -52,11 +52,11 @@ class Climb:
     """
 
     def __init__(
-        self, form: Form, parameters: Parameters, progress: Progress, tol: float, patience: int = 0
+        self, form: Form, space: ParameterSpace, progress: Progress, tol: float, patience: int = 0
     ) -> None:
-        self.form, self.parameters, self.progress = form, parameters, progress
+        self.form, self.space, self.progress = form, space, progress
         self.tol, self.patience, self.converged = tol, patience, False
-        self._noise = 1e-12 * parameters.blocks[-1].part.n_records
+        self._noise = 1e-12 * space.blocks[-1].component.n_records
         first = self._evaluate(progress.vector)
         if first is None:
             raise ModelError(
@@ -67,8 +67,8 @@ class Climb:
 
     def orient(self) -> None:
         """Turns a first guess of factor loadings and the like the way that the data point."""
-        parameters, vector = self.parameters, self.current.vector.copy()
-        for block in parameters.estimated:
+        space, vector = self.space, self.current.vector.copy()
+        for block in space.estimated:
             if not block.structure.linear and block.given is None:
                 matrix = block.structure.matrix(vector[block.own])
                 gradient = block.gradient(self.current.score)
@@ -76,16 +76,14 @@ class Climb:
                 if (size := np.abs(np.linalg.eigvals(gradient @ matrix)).max()) > 1e-8:
                     turned = matrix + 0.6 / size * matrix @ gradient @ matrix
                     vector[block.own] = block.structure.parameters(turned)
-        vector = np.where(
-            parameters.free, np.clip(vector, parameters.lower, parameters.upper), vector
-        )
+        vector = np.where(space.free, np.clip(vector, space.lower, space.upper), vector)
         if not np.array_equal(vector, self.current.vector):
             self.current = self._evaluate(vector) or self.current
 
     def run(self, max_iter: int, report: Callable[[Iterate, float], None] | None = None) -> None:
         """Calls ``report`` after each step, with the largest change of a scaled parameter."""
         progress = self.progress
-        self.converged = not self.parameters.free.any()
+        self.converged = not self.space.free.any()
         while not self.converged:
             hessian = self._hessian()
             vector, gain = self.current.step(hessian)
@@ -106,12 +104,12 @@ class Climb:
 
     def drop_uninformed(self) -> None:
         """Zeroes the terms that the likelihood ignores, such as one that repeats a fixed factor."""
-        parameters, vector = self.parameters, self.current.vector.copy()
-        if not parameters.free.any():
+        space, vector = self.space, self.current.vector.copy()
+        if not space.free.any():
             return
-        ignored = np.zeros(parameters.size, bool)
-        ignored[parameters.free] = self.current.information.diagonal() < NO_INFORMATION
-        for block in parameters.blocks[:-1]:
+        ignored = np.zeros(space.size, bool)
+        ignored[space.free] = self.current.information.diagonal() < NO_INFORMATION
+        for block in space.blocks[:-1]:
             if block.held is None and ignored[block.own].all():
                 vector[block.own] = 0
         if not np.array_equal(vector, self.current.vector):
@@ -128,7 +126,7 @@ class Climb:
 
     def _evaluate(self, vector: np.ndarray, floor: float | None = None) -> Iterate | None:
         try:
-            return Iterate(self.form, self.parameters, vector, floor or self.progress.floor)
+            return Iterate(self.form, self.space, vector, floor or self.progress.floor)
         except np.linalg.LinAlgError:
             return None
 
@@ -145,7 +143,7 @@ class Climb:
 
     def _reaches_boundary(self, vector: np.ndarray, gain: float) -> bool:
         """Whether a step too small to matter would still put a parameter exactly on its bound."""
-        flags, gains = self.parameters.boundary, self.progress.gains
+        flags, gains = self.space.boundary, self.progress.gains
         repeated = len(gains) > 0 and gains[-1] <= self.tol
         return not repeated and bool(np.any(flags(vector) & ~flags(self.current.vector)))
 
@@ -185,13 +183,13 @@ class Climb:
             return None
         gains, trial = progress.gains, None
         crawling = len(gains) > self.patience and gains[-1] > gains[-1 - self.patience] / 10
-        crawling |= gains[-1] < _NEAR and bool(self.parameters.boundary(ai_vector).any())
+        crawling |= gains[-1] < _NEAR and bool(self.space.boundary(ai_vector).any())
         information = None if crawling else expectation.complete_information(current)
         if information is not None:
             update = current.step(information)[0]
             progress.updates = [*progress.updates[-expectation.DEPTH :], (current.vector, update)]
             if len(progress.updates) > 1:
-                leap = expectation.extrapolate(self.parameters, progress.updates)
+                leap = expectation.extrapolate(self.space, progress.updates)
                 trial = None if leap is None else self._improved(leap)
                 if trial is None:
                     progress.updates = progress.updates[-1:]
@@ -202,16 +200,16 @@ class Climb:
 
     def _lower_floor(self) -> Iterate | None:
         """Goes on with less added to the residual, if that is what holds the likelihood down."""
-        current, residual = self.current, self.parameters.blocks[-1]
+        current, residual = self.current, self.space.blocks[-1]
         if current.floor_pull.sum() < _UNIMPORTANT:
             return None
         matrix = residual.structure.matrix(current.vector[residual.own])
-        vanished = ~self.parameters.constant & (matrix.diagonal() < 100 * current.floor)
+        vanished = ~self.space.constant & (matrix.diagonal() < 100 * current.floor)
         if current.floor < 2 * _LEAST_FLOOR or current.floor_pull[vanished].sum() < _UNIMPORTANT:
             return None
         self.progress.secants, self.progress.gains = [], []
         vector, floor = current.vector.copy(), current.floor / 100
-        same = matrix + np.diag(99 * floor * ~self.parameters.constant)
+        same = matrix + np.diag(99 * floor * ~self.space.constant)
         vector[residual.own] = residual.structure.parameters(same)
         lowered = self._evaluate(vector, floor)
         return lowered if lowered and lowered.loglik > current.loglik - _UNIMPORTANT else None

@@ -9,8 +9,8 @@ from scipy import sparse
 from gpmm.covariance import Structure
 from gpmm.design import Design, Given
 from gpmm.linalg.quadratic import Cone
-from gpmm.solvers.reml.form import Direction, Point
-from gpmm.solvers.reml.parts import Part, parts_of
+from gpmm.solvers.reml.components import VarianceComponent, components_of
+from gpmm.solvers.reml.form import Direction, VarianceParameters
 from gpmm.solvers.reml.scaling import Scaling, scaling_of, without_variation
 
 MAX_AUTOCORRELATION = 0.999  # along an axis of a grid; at one, there is no inverse
@@ -18,7 +18,7 @@ FLOOR = 1e-6  # added to the residual variances, in scaled units, so that V has 
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class ParameterBlock:
     """One component's place in the vector: its structure's parameters, then its axes'.
 
     Attributes
@@ -28,7 +28,7 @@ class Block:
     directions : its place among all directions, which are its entries and then its axes
     """
 
-    part: Part
+    component: VarianceComponent
     given: Given | None
     scaling: Scaling
     held: np.ndarray | None
@@ -38,7 +38,7 @@ class Block:
 
     @property
     def structure(self) -> Structure:
-        return self.part.structure
+        return self.component.structure
 
     @cached_property
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
@@ -68,7 +68,7 @@ class Block:
         return (rows != columns) | (self.covariance(vector)[rows, columns] == 0)
 
 
-class Parameters:
+class ParameterSpace:
     """Maps vectors to points, for a design whose response is free of the fixed effects.
 
     Parameters
@@ -82,12 +82,14 @@ class Parameters:
     """
 
     def __init__(self, design: Design, magnitudes: np.ndarray) -> None:
-        parts = parts_of(design)
-        self.constant = without_variation(parts[-1], design.response, magnitudes)
-        self.blocks: list[Block] = []
+        components = components_of(design)
+        self.constant = without_variation(components[-1], design.response, magnitudes)
+        self.blocks: list[ParameterBlock] = []
         self.directions: list[Direction] = []
-        for part, component in zip(parts, design.components, strict=True):
-            self._append(part, component.given, scaling_of(part, design.response, magnitudes))
+        for component, declared in zip(components, design.components, strict=True):
+            self._append(
+                component, declared.given, scaling_of(component, design.response, magnitudes)
+            )
         self.size = self.blocks[-1].axes.stop
         self.lower = np.full(self.size, -MAX_AUTOCORRELATION)
         self.upper, self.free = -self.lower, np.ones(self.size, bool)
@@ -99,7 +101,7 @@ class Parameters:
                 self.free[self.autocorrelations(block)] = block.given.autocorrelations is None
 
     @cached_property
-    def estimated(self) -> list[Block]:
+    def estimated(self) -> list[ParameterBlock]:
         """The blocks whose structure has parameters in the vector."""
         return [block for block in self.blocks if block.held is None]
 
@@ -113,7 +115,7 @@ class Parameters:
             if block.structure.semidefinite and block.structure.size > 1
         ]
 
-    def autocorrelations(self, block: Block) -> np.ndarray:
+    def autocorrelations(self, block: ParameterBlock) -> np.ndarray:
         """Where a block's autocorrelations are, be they its structure's or its axes'."""
         own = block.structure.autocorrelations if block.held is None else ()
         return np.r_[block.own.start + np.array(own, int), block.axes].astype(np.intp)
@@ -126,12 +128,12 @@ class Parameters:
             return np.full(len(held), FLOOR * (least < 1e-14))
         return np.where(self.constant, FLOOR, floor)
 
-    def point(self, vector: np.ndarray, floor: float) -> Point:
+    def parameters(self, vector: np.ndarray, floor: float) -> VarianceParameters:
         covariances = [block.covariance(vector) for block in self.blocks]
         lift = self.floors(floor) * self.blocks[-1].scaling.scales.diagonal()
         covariances[-1] = covariances[-1] + np.diag(lift)
         rhos = tuple(tuple(vector[block.axes].tolist()) for block in self.blocks)
-        return Point(tuple(covariances), rhos)
+        return VarianceParameters(tuple(covariances), rhos)
 
     def jacobian(self, vector: np.ndarray) -> sparse.csr_array:
         """The (directions, size) derivatives of the point."""
@@ -142,14 +144,14 @@ class Parameters:
                 own = block.structure.jacobian(vector[block.own])
             pieces += [
                 block.scaling.jacobian(block.entries, own),
-                np.eye(block.part.relation.n_axes),
+                np.eye(block.component.relation.n_axes),
             ]
         return sparse.csr_array(sparse.block_diag([sparse.coo_array(piece) for piece in pieces]))
 
-    def along_directions(self, point: Point) -> np.ndarray:
+    def along_directions(self, parameters: VarianceParameters) -> np.ndarray:
         """The direction that scales every covariance up."""
         result = np.zeros(len(self.directions))
-        for block, covariance in zip(self.blocks, point.covariances, strict=True):
+        for block, covariance in zip(self.blocks, parameters.covariances, strict=True):
             result[block.entry_directions] = covariance[block.entries]
         return result
 
@@ -198,8 +200,8 @@ class Parameters:
                 vector[rhos] = 0.3 if rng is None else rng.uniform(-0.9, 0.95, len(rhos))
         return np.where(self.free, np.clip(vector, self.lower, self.upper), vector)
 
-    def _append(self, part: Part, given: Given | None, scaling: Scaling) -> None:
-        structure, number, held = part.structure, len(self.blocks), None
+    def _append(self, component: VarianceComponent, given: Given | None, scaling: Scaling) -> None:
+        structure, number, held = component.structure, len(self.blocks), None
         if given is not None and given.held:
             matrix = given.covariance
             # One variance given for ar1(year) leaves its autocorrelation to be given or estimated.
@@ -210,10 +212,14 @@ class Parameters:
         stop = start + (len(structure.bounds()[0]) if held is None else 0)
         entries = zip(*(index.tolist() for index in structure.entries), strict=True)
         self.directions += [Direction(number, entry) for entry in entries]
-        self.directions += [Direction(number, axis=axis) for axis in range(part.relation.n_axes)]
-        spans = slice(start, stop), slice(stop, stop + part.relation.n_axes)
+        self.directions += [
+            Direction(number, axis=axis) for axis in range(component.relation.n_axes)
+        ]
+        spans = slice(start, stop), slice(stop, stop + component.relation.n_axes)
         self.blocks.append(
-            Block(part, given, scaling, held, *spans, slice(first, len(self.directions)))
+            ParameterBlock(
+                component, given, scaling, held, *spans, slice(first, len(self.directions))
+            )
         )
 
 
@@ -226,3 +232,6 @@ def _first_matrix(structure: Structure, rng: np.random.Generator | None) -> np.n
         return np.diag(rng.uniform(0.1, 2, size))
     loadings = rng.normal(size=(size, 3)) + rng.normal(size=3)
     return loadings @ loadings.T / 6 + 0.05 * np.eye(size)
+
+
+Parameters = ParameterSpace

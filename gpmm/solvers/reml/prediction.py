@@ -33,28 +33,28 @@ def value_variances(
 ) -> np.ndarray | None:
     count, n_groups = len(values[0].levels), len(values[0].groups)
     merged = _by_relation(state, values)
-    height = sum(state.parts[same[0].term].n_recorded for same in merged)
+    height = sum(state.components[same[0].term].n_recorded for same in merged)
     if not force and _seconds(state, height, count) * n_groups > PATIENCE:
         return None
 
     def cross(start: int, stop: int, column: int) -> np.ndarray:
         pieces = []
         for first, *_ in merged:
-            levels, rhos = levels_in(first, column)[start:stop], state.point.autocorrelations
-            relation = state.parts[first.term].relation
+            levels, rhos = levels_in(first, column)[start:stop], state.parameters.autocorrelations
+            relation = state.components[first.term].relation
             pieces.append(relation.cross(np.maximum(levels, 0), rhos[first.term]) * (levels >= 0))
         return np.vstack(pieces)
 
     alike = all(value.levels.ndim == 1 for value in values)
     crossed = cache(cross) if alike and height * count <= _KEPT_CELLS else cross
-    longest = max(state.parts[value.term].relation.n_levels for value in values)
+    longest = max(state.components[value.term].relation.n_levels for value in values)
     result = np.zeros((count, n_groups))
     for column in range(n_groups):
         loads = [sum(_loads(state, value, column) for value in same) for same in merged]
         explained = _explainer(state, sparse.hstack(loads, format="csr"), count)
         for value in values:
-            levels, relation = levels_in(value, column), state.parts[value.term].relation
-            own = side_variance(state, value, column) * relation.diagonal()[levels]
+            levels, relation = levels_in(value, column), state.components[value.term].relation
+            own = group_variance(state, value, column) * relation.diagonal()[levels]
             result[:, column] += np.where(levels >= 0, own, 0)
         for start, stop in batches(count, max(longest, state.design.n_records)):
             result[start:stop, column] -= explained(crossed(start, stop, 0 if alike else column))
@@ -62,16 +62,16 @@ def value_variances(
 
 
 def marker_variances(state: "ProjectedState", term: int, force: bool) -> np.ndarray | None:
-    part, covariance = state.parts[term], state.point.covariances[term]
-    assert isinstance(part.relation, Markers)
-    genotypes, count = part.relation.basis.genotypes, part.relation.basis.n_markers
-    if not force and _seconds(state, part.n_recorded, count) * part.n_groups > PATIENCE:
+    component, covariance = state.components[term], state.parameters.covariances[term]
+    assert isinstance(component.relation, Markers)
+    genotypes, count = component.relation.basis.genotypes, component.relation.basis.n_markers
+    if not force and _seconds(state, component.n_recorded, count) * component.n_groups > PATIENCE:
         return None
-    result = np.tile(covariance.diagonal(), (count, part.n_groups // len(covariance)))
-    for group in range(part.n_groups):
-        explained = _explainer(state, part.loads(covariance, group), count)
-        for start, stop in batches(count, part.n_records):
-            dosages = genotypes.centred(part.relation.recorded, slice(start, stop))
+    result = np.tile(covariance.diagonal(), (count, component.n_groups // len(covariance)))
+    for group in range(component.n_groups):
+        explained = _explainer(state, component.loads(covariance, group), count)
+        for start, stop in batches(count, component.n_records):
+            dosages = genotypes.centred(component.relation.recorded, slice(start, stop))
             result[start:stop, group] -= explained(dosages)
     return np.maximum(result, 0)
 
@@ -80,15 +80,15 @@ def total_variances(state: "ProjectedState", values: Sequence[ValuePart]) -> np.
     n_groups = len(values[0].groups)
     prior, cross = np.zeros(n_groups), np.zeros((state.design.n_records, n_groups))
     for value in values:
-        relation = state.parts[value.term].relation
+        relation = state.components[value.term].relation
         table = value.levels.reshape(len(value.levels), -1)
         counts = np.column_stack(
             [np.bincount(levels[levels >= 0], minlength=relation.n_levels) for levels in table.T]
         ).astype(float)
-        related = relation.full_times(counts, state.point.autocorrelations[value.term])
+        related = relation.full_times(counts, state.parameters.autocorrelations[value.term])
         for column in range(n_groups):
             own = column % table.shape[1]
-            prior[column] += side_variance(state, value, column) * counts[:, own] @ related[:, own]
+            prior[column] += group_variance(state, value, column) * counts[:, own] @ related[:, own]
             cross[:, column] += _loads(state, value, column) @ related[relation.recorded, own]
     return np.maximum(prior - state.quadratics(cross), 0)
 
@@ -97,19 +97,19 @@ def _by_relation(state: "ProjectedState", values: Sequence[ValuePart]) -> list[l
     """Terms such as ``snp`` and ``snp:env`` share their covariances with the recorded levels."""
     merged: dict[tuple[int, bytes], list[ValuePart]] = {}
     for value in values:
-        relation = state.parts[value.term].relation
+        relation = state.components[value.term].relation
         key = (value.term if relation.n_axes else id(relation), value.levels.tobytes())
         merged.setdefault(key, []).append(value)
     return list(merged.values())
 
 
 def _loads(state: "ProjectedState", value: ValuePart, column: int) -> sparse.csr_array:
-    covariance = state.point.covariances[value.term]
-    return state.parts[value.term].loads(covariance, int(value.groups[column]))
+    covariance = state.parameters.covariances[value.term]
+    return state.components[value.term].loads(covariance, int(value.groups[column]))
 
 
-def side_variance(state: "ProjectedState", value: ValuePart, column: int) -> float:
-    covariance = state.point.covariances[value.term]
+def group_variance(state: "ProjectedState", value: ValuePart, column: int) -> float:
+    covariance = state.parameters.covariances[value.term]
     return covariance.diagonal()[value.groups[column] % len(covariance)]
 
 

@@ -8,10 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, cholesky, solve_triangular
 
-from gpmm.design import Design
 from gpmm.solvers.reml import prediction
-from gpmm.solvers.reml.form import Direction, Point, State
-from gpmm.solvers.reml.parts import Part
+from gpmm.solvers.reml.form import Direction, Form, State, VarianceParameters
 from gpmm.solvers.solution import ValuePart
 
 # ``tr(P Z_a K Z_b')`` for the sides of a part, as a matrix or its diagonal, and ``tr(P dV)`` for
@@ -26,8 +24,9 @@ class ProjectedState(State):
     fixed: np.ndarray
     projected: np.ndarray  # P y
 
-    def __init__(self, design: Design, parts: Sequence[Part], point: Point) -> None:
-        self.design, self.parts, self.point = design, parts, point
+    def __init__(self, form: Form, parameters: VarianceParameters) -> None:
+        self.design, self.reml, self.parameters = form.design, form.reml, parameters
+        self.components = form.components
 
     @abstractmethod
     def gram(self, values: np.ndarray) -> np.ndarray:
@@ -42,8 +41,8 @@ class ProjectedState(State):
         """Those of each part."""
 
     def set_loglik(self, log_determinant: float, quadratic: float) -> None:
-        """From ``log|V| + log|X'V⁻¹X|`` and ``y'P y``."""
-        freedom = self.design.n_records - self.design.fixed.shape[1]
+        """From ``log|V|``, plus ``log|X'V⁻¹X|`` under REML, and ``y'P y``."""
+        freedom = self.design.n_records - self.design.fixed.shape[1] * self.reml
         self.loglik = float(-(freedom * np.log(2 * np.pi) + log_determinant + quadratic) / 2)
 
     def derivatives(self, directions: Sequence[Direction]) -> tuple[np.ndarray, np.ndarray]:
@@ -60,16 +59,24 @@ class ProjectedState(State):
 
     def variate_products(self, mixtures: sparse.sparray) -> tuple[np.ndarray, np.ndarray]:
         """``y'P dV P y`` along every entry and axis, and ``Q'P Q`` for some mixtures of them."""
-        point = self.point
-        settings = zip(self.parts, point.covariances, point.autocorrelations, strict=True)
-        blocks = [part.variates(self.projected, own, rhos) for part, own, rhos in settings]
+        parameters = self.parameters
+        settings = zip(
+            self.components, parameters.covariances, parameters.autocorrelations, strict=True
+        )
+        blocks = [
+            component.variates(self.projected, own, rhos) for component, own, rhos in settings
+        ]
         variates = sparse.hstack(blocks, format="csr")
         return variates.T @ self.projected, self.gram((variates @ mixtures).toarray())
 
     def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        point = self.point
-        settings = zip(self.parts[:-1], point.covariances, point.autocorrelations, strict=False)
-        return self.fixed, [part.effects(self.projected, own, rhos) for part, own, rhos in settings]
+        parameters = self.parameters
+        settings = zip(
+            self.components[:-1], parameters.covariances, parameters.autocorrelations, strict=False
+        )
+        return self.fixed, [
+            component.effects(self.projected, own, rhos) for component, own, rhos in settings
+        ]
 
     def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray:
         result = np.zeros(combinations.shape[0])
@@ -98,19 +105,26 @@ class ProjectedState(State):
 
     def _by_entry(self, traces: Sequence[Traces]) -> np.ndarray:
         pieces = []
-        for part, (sides, axes) in zip(self.parts, traces, strict=True):
-            rows, columns = part.structure.entries
+        for component, (structure_levels, axes) in zip(self.components, traces, strict=True):
+            rows, columns = component.structure.entries
             doubled = np.where(rows == columns, 1, 2)
-            pieces += [sides if sides.ndim == 1 else sides[rows, columns] * doubled, axes]
+            pieces += [
+                structure_levels
+                if structure_levels.ndim == 1
+                else structure_levels[rows, columns] * doubled,
+                axes,
+            ]
         return np.concatenate(pieces)
 
     def _positions(self, directions: Sequence[Direction]) -> np.ndarray:
         """Where some directions stand among all the parts' entries and axes."""
-        counts = [len(part.structure.entries[0]) for part in self.parts]
-        starts = np.cumsum([0, *np.add(counts, [part.relation.n_axes for part in self.parts])])
+        counts = [len(component.structure.entries[0]) for component in self.components]
+        starts = np.cumsum(
+            [0, *np.add(counts, [component.relation.n_axes for component in self.components])]
+        )
         result = np.zeros(len(directions), np.intp)
         for number, direction in enumerate(directions):
-            structure = self.parts[direction.component].structure
+            structure = self.components[direction.component].structure
             if direction.entry is None:
                 place = counts[direction.component] + (direction.axis or 0)
             else:
@@ -130,26 +144,36 @@ class WhitenedState(ProjectedState):
 
     @abstractmethod
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
-        """``W' values`` for a vector."""
+        """``W' values``, likewise."""
 
     def regress(self, fixed: np.ndarray, response: np.ndarray, log_determinant: float) -> None:
-        """Fits whitened fixed effects, which it overwrites, to the whitened response."""
+        """Fits whitened fixed effects, which it overwrites, to the whitened response.
+
+        The design's own come last. The likelihood is restricted by any before them.
+        """
+        self._first = fixed.shape[1] - self.design.fixed.shape[1]
         self._root = cholesky(fixed.T @ fixed, lower=True, check_finite=False)
         self.orthonormal = fixed  # a basis of the whitened fixed effects
         if fixed.size:
             self.orthonormal = blas.dtrsm(1.0, self._root, fixed.T, lower=1, overwrite_b=1).T
         self._coordinates = response @ self.orthonormal
         self._remainder = response - self.orthonormal @ self._coordinates
-        log_determinant += 2 * np.log(self._root.diagonal()).sum()
+        self.restricting = self.orthonormal[:, : None if self.reml else self._first]
+        log_determinant += 2 * np.log(self._root.diagonal()[: self.restricting.shape[1]]).sum()
         self.set_loglik(log_determinant, self._remainder @ self._remainder)
 
     @cached_property
     def fixed(self) -> np.ndarray:  # type: ignore[override]
-        return self._solve(self._coordinates, "T")[: self.design.fixed.shape[1]]
+        return self._solve(self._coordinates, "T")[self._first :]
 
     @cached_property
     def projected(self) -> np.ndarray:  # type: ignore[override]
-        return self.whiten_transposed(self._remainder)
+        return self.whiten_transposed(self._remainder[:, None])[:, 0]
+
+    def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        whitened = self.whiten(values)
+        fixed = self._solve(self.orthonormal.T @ whitened, "T")[self._first :]
+        return fixed, self.whiten_transposed(self._remainders(whitened))
 
     def gram(self, values: np.ndarray) -> np.ndarray:
         remainders = self._remainders(self.whiten(values))
@@ -161,7 +185,7 @@ class WhitenedState(ProjectedState):
 
     def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray:
         padded = np.zeros((len(self._root), combinations.shape[0]))
-        padded[: combinations.shape[1]] = combinations.T.toarray()
+        padded[self._first :] = combinations.T.toarray()
         whitened = self._solve(padded, "N")
         return whitened.T @ whitened
 

@@ -62,7 +62,9 @@ class Relation(ABC):
     @cached_property
     def _among(self) -> np.ndarray:
         pieces = -(-self.n_levels * len(self.recorded) // 2**23)
-        return np.hstack([self.cross(part, ()) for part in np.array_split(self.recorded, pieces)])
+        return np.hstack(
+            [self.cross(component, ()) for component in np.array_split(self.recorded, pieces)]
+        )
 
 
 class Independent(Relation):

@@ -52,12 +52,14 @@ def grid_determinant(rhos: Rhos, links: np.ndarray) -> tuple[float, np.ndarray]:
 class _Patterns:
     """The (count, k) sets of sides that occur together, and the cells that each covers."""
 
-    sides: np.ndarray
+    structure_levels: np.ndarray
     cells: np.ndarray
     span: slice
 
     def inverses(self, covariance: np.ndarray) -> tuple[np.ndarray, float]:
-        roots = np.linalg.cholesky(covariance[self.sides[:, :, None], self.sides[:, None, :]])
+        roots = np.linalg.cholesky(
+            covariance[self.structure_levels[:, :, None], self.structure_levels[:, None, :]]
+        )
         inverted = np.linalg.inv(roots)
         logarithms = np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
         return inverted.swapaxes(1, 2) @ inverted, 2 * float(self.cells @ logarithms)
@@ -71,12 +73,12 @@ class Fields:
 
     def __init__(self, residual: Residual) -> None:
         groups, size = residual.groups, residual.structure.size
-        self.n_sides, self.weights = size, residual.weights
+        self.n_structure_levels, self.weights = size, residual.weights
         keys = np.arange(len(groups)) if residual.units is None else residual.units.astype(np.intp)
         keys = keys if residual.structure.correlated else keys * size + groups
         field = np.unique(keys, return_inverse=True)[1]
         layers, self.layer = np.unique(field * size + groups, return_inverse=True)
-        self.layer_fields, self.layer_sides = np.divmod(layers, size)
+        self.layer_fields, self.layer_levels = np.divmod(layers, size)
         self.widths = np.bincount(self.layer_fields)
         positions = np.zeros((len(groups), 0)) if residual.positions is None else residual.positions
         corners = np.full((len(self.widths), positions.shape[1]), np.iinfo(np.intp).max)
@@ -105,7 +107,7 @@ class ResidualPrecision:
     """
 
     def __init__(self, fields: Fields) -> None:
-        self._n_kinds, self._size = 4 ** fields.lengths.shape[1], fields.n_sides
+        self._n_kinds, self._size = 4 ** fields.lengths.shape[1], fields.n_structure_levels
         count = len(fields.layer)
         cells, lengths = fields.cells[fields.layer_fields], fields.lengths[fields.layer_fields]
         starts, self.size = np.cumsum(cells) - cells, int(cells.sum())
@@ -155,16 +157,21 @@ class ResidualPrecision:
 
         They are the derivatives of ``log|R| + totals @ values``.
         """
-        totals, sides = totals.reshape(-1, self._n_kinds), np.zeros((self._size, self._size))
+        totals, structure_levels = (
+            totals.reshape(-1, self._n_kinds),
+            np.zeros((self._size, self._size)),
+        )
         by_pair, by_kind = totals @ kind_values(rhos), np.zeros(self._n_kinds)
         for patterns in self._patterns:
             inverses = patterns.inverses(covariance)[0]
             by_kind += inverses.ravel() @ totals[patterns.span]
             explained = inverses @ by_pair[patterns.span].reshape(inverses.shape) @ inverses
-            places = patterns.sides[:, :, None], patterns.sides[:, None, :]
-            np.add.at(sides, places, patterns.cells[:, None, None] * inverses - explained)
+            places = patterns.structure_levels[:, :, None], patterns.structure_levels[:, None, :]
+            np.add.at(
+                structure_levels, places, patterns.cells[:, None, None] * inverses - explained
+            )
         axes = [by_kind @ kind_values(rhos, axis) for axis in range(len(rhos))]
-        return sides, grid_determinant(rhos, self._links)[1] + axes
+        return structure_levels, grid_determinant(rhos, self._links)[1] + axes
 
     def _find_patterns(self, fields: Fields) -> np.ndarray:
         """Returns where each field's inverse covariance starts among those of all patterns."""
@@ -172,12 +179,14 @@ class ResidualPrecision:
         offsets, start = np.zeros(len(fields.widths), np.intp), 0
         for width in np.flatnonzero(np.bincount(fields.widths)).tolist():
             chosen = fields.widths == width
-            sides = fields.layer_sides[chosen[fields.layer_fields]].reshape(-1, width)
-            sides, which = np.unique(sides, axis=0 if width > 1 else None, return_inverse=True)
+            structure_levels = fields.layer_levels[chosen[fields.layer_fields]].reshape(-1, width)
+            structure_levels, which = np.unique(
+                structure_levels, axis=0 if width > 1 else None, return_inverse=True
+            )
             offsets[chosen] = start + which.ravel() * width**2
-            span = slice(start, start := start + len(sides) * width**2)
+            span = slice(start, start := start + len(structure_levels) * width**2)
             cells = np.bincount(which.ravel(), fields.cells[chosen])
-            self._patterns.append(_Patterns(sides.reshape(-1, width), cells, span))
+            self._patterns.append(_Patterns(structure_levels.reshape(-1, width), cells, span))
         return offsets
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from gpmm.solvers.reml.parts import Part
+from gpmm.solvers.reml.components import VarianceComponent
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,32 +51,39 @@ def _congruent(transform: np.ndarray | None, matrix: np.ndarray) -> np.ndarray:
     return (result + result.T) / 2
 
 
-def without_variation(part: Part, response: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:
+def without_variation(
+    component: VarianceComponent, response: np.ndarray, magnitudes: np.ndarray
+) -> np.ndarray:
     """Flags the sides where only rounding error is left of a response of these magnitudes."""
     excess = response**2 - (1e-15 * magnitudes) ** 2
-    return np.bincount(part.sides, excess[part.records], part.structure.size) <= 0
+    return (
+        np.bincount(component.structure_levels, excess[component.records], component.structure.size)
+        <= 0
+    )
 
 
-def scaling_of(part: Part, response: np.ndarray, magnitudes: np.ndarray) -> Scaling:
+def scaling_of(
+    component: VarianceComponent, response: np.ndarray, magnitudes: np.ndarray
+) -> Scaling:
     """The scale at which a part alone would explain the variance of its records."""
-    size, shear, squares = part.structure.size, None, part.values**2
-    if part.one_per_record:
-        totals = np.bincount(part.sides, response**2, size)
-        reach = np.bincount(part.sides, squares, size)
+    size, shear, squares = component.structure.size, None, component.values**2
+    if component.one_per_record:
+        totals = np.bincount(component.structure_levels, response**2, size)
+        reach = np.bincount(component.structure_levels, squares, size)
     else:
-        places = (part.records, part.sides)
-        loads = sparse.csr_array((squares, places), (part.n_records, size))
+        places = (component.records, component.structure_levels)
+        loads = sparse.csr_array((squares, places), (component.n_records, size))
         totals, reach = (loads > 0).T @ response**2, loads.sum(axis=0)
-        if part.structure.semidefinite and loads.nnz == len(squares):
-            slopes = sparse.csr_array((part.values, places), loads.shape)
+        if component.structure.semidefinite and loads.nnz == len(squares):
+            slopes = sparse.csr_array((component.values, places), loads.shape)
             root, failed = lapack.dpotrf((slopes.T @ slopes).toarray())
             if not failed and np.all(root.diagonal() ** 2 > 1e-14 * reach):
                 shear, reach = np.linalg.inv(root) * root.diagonal(), root.diagonal() ** 2
-    known = ~without_variation(part, response, magnitudes) & (reach > 0) & (totals > 0)
+    known = ~without_variation(component, response, magnitudes) & (reach > 0) & (totals > 0)
     variances = np.ones(size)
     if known.any():
-        own = totals[known] / reach[known] / (part.relation.typical_variance() or 1)
+        own = totals[known] / reach[known] / (component.relation.typical_variance() or 1)
         variances[:] = np.median(own)
-        if part.structure.separate_variances:
+        if component.structure.separate_variances:
             variances[known] = own
     return Scaling(np.outer(*[np.sqrt(variances)] * 2), shear)

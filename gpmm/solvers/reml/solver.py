@@ -17,8 +17,8 @@ from gpmm.solvers.reml.choice import choose_form
 from gpmm.solvers.reml.costs import optimiser_cost
 from gpmm.solvers.reml.form import Form
 from gpmm.solvers.reml.memo import forget
-from gpmm.solvers.reml.optimiser import Climb, Progress
-from gpmm.solvers.reml.parameters import Parameters
+from gpmm.solvers.reml.optimiser import Optimiser, Progress
+from gpmm.solvers.reml.parameters import ParameterSpace
 from gpmm.solvers.reml.steps import Iterate
 from gpmm.solvers.reml.uncertainty import RemlInference, Uncertainty
 from gpmm.solvers.solution import Solution
@@ -37,6 +37,7 @@ class RemlOptions(Options):
         "(by default 1e-9, or 1e-5 for a model that takes over ten seconds).",
         above=0,
     )
+    reml: bool = option(True, "False maximises the full likelihood, not the restricted one.")
     max_iter: int = option(300, "The most iterations.", at_least=1)
     form: Literal["auto", "sparse", "records", "spectral", "markers"] = option(
         "auto", "How the likelihood is evaluated; by default in the cheapest way."
@@ -78,28 +79,29 @@ class _Reml(Solver):
         kind, cost = self._plan(design, options, context)
         offset, remainder = LeastSquares(design.fixed).split(design.response)
         centred = replace(design, response=remainder)
-        parameters = Parameters(centred, np.abs(design.response))
-        if parameters.free.any() and design.n_records <= design.fixed.shape[1]:
+        space = ParameterSpace(centred, np.abs(design.response))
+        if space.free.any() and design.n_records <= design.fixed.shape[1]:
             raise DataError(
                 f"The {design.fixed.shape[1]:,} fixed effects use up all {design.n_records:,} "
                 "records, which leaves none to estimate variances from."
             )
-        saved = checkpoint.read(parameters) if checkpoint else None
+        saved = checkpoint.read(space) if checkpoint else None
         costly = cost.seconds > _COSTLY_SECONDS
-        progress = saved[0] if saved else Progress(parameters.start(), self.em)
+        progress = saved[0] if saved else Progress(space.start(), self.em)
         if checkpoint and not saved:  # a path that cannot be written fails before the work
             checkpoint.write(progress, [])
         tol, patience = options.tol or (1e-5 if costly else 1e-9), 4 if costly else 12
-        climb = Climb(kind(centred, context), parameters, progress, tol, patience)
+        form = kind(centred, context) if options.reml else kind(centred, context, reml=False)
+        optimiser = (kind.optimiser or Optimiser)(form, space, progress, tol, patience)
         forget(design)
         notes = [f"The likelihood was evaluated in the {kind.name} form."]
         if checkpoint and saved and progress.iterations:
-            if not np.isclose(climb.current.loglik, progress.loglik, rtol=1e-9, atol=1e-4):
+            if not np.isclose(optimiser.current.loglik, progress.loglik, rtol=1e-9, atol=1e-4):
                 raise checkpoint.refusal()
             context.history[:] = saved[1]
             notes.append(f"Resumed from the checkpoint at iteration {progress.iterations:,}.")
         else:
-            climb.orient()
+            optimiser.orient()
 
         def report(iterate: Iterate, change: float) -> None:
             if checkpoint:  # first, so that a fit stopped from its progress bar loses nothing
@@ -107,16 +109,16 @@ class _Reml(Solver):
                 checkpoint.write(progress, [*context.history, row])
             context.report(loglik=iterate.loglik, change=change)
 
-        climb.run(options.max_iter, report)
-        starts = options.starts or _default_starts(climb, cost)
+        optimiser.run(options.max_iter, report)
+        starts = options.starts or _default_starts(optimiser, cost)
         stopped = progress.iterations >= options.max_iter
-        if better := _search(climb, 1 if stopped else starts, options.max_iter, context):
-            change = float(np.abs(better.current.vector - climb.current.vector).max())
-            climb.move_to(better.current)
-            climb.converged = better.converged
+        if better := _search(optimiser, 1 if stopped else starts, options.max_iter, context):
+            change = float(np.abs(better.current.vector - optimiser.current.vector).max())
+            optimiser.move_to(better.current)
+            optimiser.converged = better.converged
             report(better.current, change)
             notes.append(f"The likelihood has several maxima; this is the best of {starts} starts.")
-        climb.drop_uninformed()
+        optimiser.drop_uninformed()
         if self.em and (later := progress.iterations - progress.em_iterations):
             notes.append(
                 f"EM crawls near a boundary or a flat maximum, so its {progress.em_iterations:,} "
@@ -124,7 +126,7 @@ class _Reml(Solver):
             )
         unused = context.client is not None and kind.name != "markers"
         warning = f"The Dask client was not used: the {kind.name} form runs in this process."
-        return _solution(centred, climb, offset, notes, [warning] * unused)
+        return _solution(centred, optimiser, offset, notes, [warning] * unused)
 
     def _plan(
         self, design: Design, options: RemlOptions, context: Context
@@ -151,40 +153,51 @@ class EmReml(_Reml):
     em = True
 
 
-def _default_starts(climb: Climb, cost: Cost) -> int:
-    parameters = climb.parameters
-    if not parameters.free.any() or any(block.given for block in parameters.estimated):
+def _default_starts(optimiser: Optimiser, cost: Cost) -> int:
+    space = optimiser.space
+    if not (space.free.any() and optimiser.form.exact) or any(b.given for b in space.estimated):
         return 1
-    curved = any(not block.structure.linear for block in parameters.estimated)
-    curved |= any(block.part.relation.n_axes for block in parameters.blocks)
-    small = parameters.blocks[-1].part.n_records < _FEW_RECORDS * parameters.free.sum()
-    if curved or not climb.converged or (small and parameters.boundary(climb.current.vector).any()):
+    curved = any(not block.structure.linear for block in space.estimated)
+    curved |= any(block.component.relation.n_axes for block in space.blocks)
+    small = space.blocks[-1].component.n_records < _FEW_RECORDS * space.free.sum()
+    if (
+        curved
+        or not optimiser.converged
+        or (small and space.boundary(optimiser.current.vector).any())
+    ):
         return int(min(_MOST_STARTS, 1 + _SEARCH_SECONDS / cost.seconds))
     return 1
 
 
-def _search(first: Climb, starts: int, max_iter: int, context: Context) -> Climb | None:
+def _search(first: Optimiser, starts: int, max_iter: int, context: Context) -> Optimiser | None:
     """The best climb from random starts, if it ends clearly higher than the first."""
     best, rng = first, np.random.default_rng(context.seed)
     for done in range(1, starts):
         context.advance("trying other starts", done, starts)
         try:
-            climb = Climb(first.form, first.parameters, Progress(first.parameters.start(rng)), 1e-5)
+            optimiser = type(first)(first.form, first.space, Progress(first.space.start(rng)), 1e-5)
         except ModelError:
             continue
-        climb.run(min(max_iter, 60))
+        optimiser.run(min(max_iter, 60))
         # A spike at a singular residual is no better than a true maximum.
-        if climb.current.loglik > best.current.loglik + 1e-4 and not climb.current.unbounded:
-            climb.tol = first.tol
-            climb.run(max_iter)
-            best = climb
+        if (
+            optimiser.current.loglik > best.current.loglik + 1e-4
+            and not optimiser.current.unbounded
+        ):
+            optimiser.tol = first.tol
+            optimiser.run(max_iter)
+            best = optimiser
     return None if best is first else best
 
 
 def _solution(
-    design: Design, climb: Climb, offset: np.ndarray, notes: list[str], warnings: list[str]
+    design: Design,
+    optimiser: Optimiser,
+    offset: np.ndarray,
+    notes: list[str],
+    warnings: list[str],
 ) -> Solution:
-    final, carried = climb.current, None
+    final, carried = optimiser.current, None
     uncertainty = Uncertainty(final)
     fixed, effects = final.state.effects()
     *terms, residual = estimates.components(final, uncertainty, effects)
@@ -192,17 +205,18 @@ def _solution(
         residuals = design.response - design.fixed @ fixed
         for term, own in zip(design.terms, effects, strict=True):
             residuals -= term.to_records(term.values(own))
-        carried = estimates.carried_residuals(design, residuals, final.point.covariances[-1])
+        carried = estimates.carried_residuals(design, residuals, final.parameters.covariances[-1])
     more_notes, more_warnings = estimates.remarks(design, final, uncertainty)
     return Solution(
         fixed=offset + fixed,
         terms=tuple(terms),
         residual=residual,
-        converged=climb.converged,
-        iterations=climb.progress.iterations,
+        converged=optimiser.converged,
+        iterations=optimiser.progress.iterations,
         loglik=final.loglik,
         inference=RemlInference(final.state, uncertainty),
-        notes=(*notes, *more_notes),
+        notes=(*notes, *final.state.notes, *more_notes),
         warnings=(*warnings, *more_warnings),
         carried=carried,
+        restricted=optimiser.form.reml,
     )

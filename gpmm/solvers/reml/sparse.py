@@ -12,8 +12,8 @@ from gpmm.linalg.sparse_cholesky import SparseCholesky
 from gpmm.solvers.base import Context, Cost
 from gpmm.solvers.reml import prediction
 from gpmm.solvers.reml.costs import ELEMENTS, FLOPS, kernel_cost, whole_fit
-from gpmm.solvers.reml.equations import Assembly, Equations
-from gpmm.solvers.reml.form import Form, Point
+from gpmm.solvers.reml.equations import Assembly, MixedModelEquations
+from gpmm.solvers.reml.form import Form, VarianceParameters
 from gpmm.solvers.reml.memo import remembered
 from gpmm.solvers.reml.projection import ProjectedState, Traces
 from gpmm.solvers.solution import ValuePart
@@ -23,9 +23,9 @@ _ENTRY_SECONDS = 1e-7
 _MOST_ANALYSED = 3e7  # entries, for an estimate of cost
 
 
-def _equations_of(design: Design) -> Equations:
+def _equations_of(design: Design) -> MixedModelEquations:
     backend = get_backend()
-    return remembered(design, backend.name, lambda: Equations(design, backend))
+    return remembered(design, backend.name, lambda: MixedModelEquations(design, backend))
 
 
 class SparseForm(Form):
@@ -33,8 +33,9 @@ class SparseForm(Form):
 
     name = "sparse"
 
-    def __init__(self, design: Design, context: Context) -> None:
-        self.design, self.equations = design, _equations_of(design)
+    def __init__(self, design: Design, context: Context, reml: bool = True) -> None:
+        super().__init__(design, context, reml)
+        self.equations = _equations_of(design)
         self.assembly = Assembly(self.equations)
 
     @classmethod
@@ -68,11 +69,11 @@ class SparseForm(Form):
         )
         return whole_fit(design, _setup_cost(equations), evaluation, 0)
 
-    def evaluate(self, point: Point) -> ProjectedState:
-        return _SparseState(self, point)
+    def evaluate(self, parameters: VarianceParameters) -> ProjectedState:
+        return _SparseState(self, parameters)
 
 
-def _own_entries(equations: Equations) -> float:
+def _own_entries(equations: MixedModelEquations) -> float:
     """The entries in the terms' diagonal blocks."""
     entries = 0.0
     for own in equations.terms:
@@ -82,14 +83,16 @@ def _own_entries(equations: Equations) -> float:
     return entries
 
 
-def _setup_cost(equations: Equations) -> Cost:
-    dense = [term.part for term in equations.terms if term.dense]
+def _setup_cost(equations: MixedModelEquations) -> Cost:
+    dense = [term.component for term in equations.terms if term.dense]
     kernels, cubes, squares = kernel_cost(dense), 0.0, 0.0
-    for part in dense:
-        sizes = np.bincount(part.slots[0]).astype(float)
+    for component in dense:
+        sizes = np.bincount(component.equation_numbers[0]).astype(float)
         cubes, squares = cubes + np.sum(sizes**3), squares + np.sum(sizes**2)
     count = equations.fixed.shape[0]
-    per_record = (equations.fixed.nnz + sum(len(t.part.values) for t in equations.terms)) / count
+    per_record = (
+        equations.fixed.nnz + sum(len(t.component.values) for t in equations.terms)
+    ) / count
     entries = equations.fields.n_entries * (1 + per_record)
     return Cost(
         kernels.seconds + 2 * cubes / FLOPS + entries * (_ENTRY_SECONDS + per_record / ELEMENTS),
@@ -97,37 +100,53 @@ def _setup_cost(equations: Equations) -> Cost:
     )
 
 
-def _column_seconds(equations: Equations) -> float:
+def _column_seconds(equations: MixedModelEquations) -> float:
     plan = equations.plan
     elements = plan.counts.sum() / 2 + 4 * plan.size + equations.incidence.nnz / 2
     return (elements + 3 * len(equations.residual.first)) / ELEMENTS + plan.n_tail**2 / FLOPS
 
 
 class _SparseState(ProjectedState):
-    def __init__(self, form: SparseForm, point: Point) -> None:
-        super().__init__(form.design, form.equations.parts, point)
+    def __init__(self, form: SparseForm, parameters: VarianceParameters) -> None:
+        super().__init__(form, parameters)
         equations, assembly = self.equations, self.assembly = form.equations, form.assembly
         self.seconds_per_column = _column_seconds(equations)
-        covariance, rhos = point.covariances[-1], point.autocorrelations[-1]
+        covariance, rhos = parameters.covariances[-1], parameters.autocorrelations[-1]
         values, determinant = equations.residual.values(covariance, rhos)
         self._precision = equations.residual.matrix(values)
         self._roots = [
             term.root(own, covariance.diagonal().min())
-            for term, own in zip(equations.terms, point.covariances, strict=False)
+            for term, own in zip(equations.terms, parameters.covariances, strict=False)
         ]
         self._transform = equations.transform(self._roots)
-        self._products = assembly.cross_products(values, self._transform)
-        buffer = assembly.buffer(self._products, point)
-        self._factor = SparseCholesky(assembly.plan, buffer, assembly.ties)
-        response = np.pad(self.design.response, (0, equations.n_gaps))
-        solution = self._transform @ self._factor.solve(self._totals(self._precision @ response))
-        projected = self._precision @ (response - equations.incidence @ solution)
-        self.fixed = solution[: self.design.fixed.shape[1]]
-        self.projected = projected[: self.design.n_records]
-        for term, rhos in zip(equations.terms, point.autocorrelations, strict=False):
+        self._values = values
+        self._traced = self._factorise(self._transform)
+        self._factor = self._traced[-1]
+        if not self.reml:  # the equations of the random effects alone
+            random = np.arange(equations.size) >= self.design.fixed.shape[1]
+            self._traced = self._factorise(self._transform @ sparse.diags_array(1.0 * random), True)
+        fixed, projected = self.project(self.design.response[:, None])
+        self.fixed, self.projected = fixed[:, 0], projected[:, 0]
+        for term, rhos in zip(equations.terms, parameters.autocorrelations, strict=False):
             determinant += term.log_determinant(rhos)[0]
-        determinant += assembly.log_determinant + self._factor.log_determinant
-        self.set_loglik(determinant, response @ projected)
+        determinant += assembly.log_determinant + self._traced[-1].log_determinant
+        self.set_loglik(determinant, self.design.response @ self.projected)
+
+    def _factorise(
+        self, transform: sparse.csr_array, without_fixed: bool = False
+    ) -> tuple[sparse.csr_array, np.ndarray, SparseCholesky]:
+        assembly = self.assembly
+        products = assembly.cross_products(self._values, transform)
+        buffer = assembly.buffer(products, self.parameters)
+        if without_fixed:
+            buffer[assembly.plan.locate(*[np.arange(self.design.fixed.shape[1])] * 2)] = 1
+        return transform, products, SparseCholesky(assembly.plan, buffer, assembly.ties)
+
+    def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        padded = np.pad(values, ((0, self.equations.n_gaps), (0, 0)))
+        solution = self._transform @ self._factor.solve(self._totals(self._precision @ padded))
+        projected = self._precision @ (padded - self.equations.incidence @ solution)
+        return solution[: self.design.fixed.shape[1]], projected[: len(values)]
 
     def gram(self, values: np.ndarray) -> np.ndarray:
         weighted, whitened = self._halves(values)
@@ -139,16 +158,17 @@ class _SparseState(ProjectedState):
         return np.einsum("ij,ij->j", values, weighted) - np.einsum("ij,ij->j", whitened, whitened)
 
     def traces(self) -> list[Traces]:
-        assembly, point, inverse = self.assembly, self.point, self._factor.selected_inverse()
+        (transform, products, factor), assembly = self._traced, self.assembly
+        parameters, inverse = self.parameters, factor.selected_inverse()
         result = [
             (
-                assembly.side_traces(number, root, self._products, inverse),
-                assembly.axis_traces(number, point.autocorrelations[number], inverse),
+                assembly.covariance_traces(number, root, products, inverse),
+                assembly.axis_traces(number, parameters.autocorrelations[number], inverse),
             )
             for number, root in enumerate(self._roots)
         ]
-        totals = assembly.class_totals(inverse, self._transform)
-        setting = point.covariances[-1], point.autocorrelations[-1]
+        totals = assembly.class_totals(inverse, transform)
+        setting = parameters.covariances[-1], parameters.autocorrelations[-1]
         return [*result, self.equations.residual.traces(*setting, totals)]
 
     def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray:
@@ -187,8 +207,8 @@ class _SparseState(ProjectedState):
             for part, term in zip(parts, terms, strict=True):
                 group, root = part.groups[column], self._roots[part.term]
                 first = term.find(group // term.width, levels := prediction.levels_in(part, column))
-                sides = first[:, None] + len(term.keys) * np.arange(term.width)
-                unknowns.append(np.where(first[:, None] < 0, -1, sides))
+                structure_levels = first[:, None] + len(term.keys) * np.arange(term.width)
+                unknowns.append(np.where(first[:, None] < 0, -1, structure_levels))
                 rows.append(np.atleast_1d(root[group % len(root)]))
                 result[(first < 0) & (levels >= 0), column] += rows[-1] @ rows[-1]  # no records
             index, weights = np.hstack(unknowns), np.concatenate(rows)
@@ -203,7 +223,7 @@ class _SparseState(ProjectedState):
             entries = weights[place], (row, index[rest][row, place])
             combinations = sparse.csr_array(entries, (len(rest), self.equations.size))
             variances[rest] = self._solved_variances(combinations)
-            prior = sum(prediction.side_variance(self, part, column) for part in parts)
+            prior = sum(prediction.group_variance(self, part, column) for part in parts)
             result[:, column] = (result[:, column] + variances) * (prior > 0)
         return result
 

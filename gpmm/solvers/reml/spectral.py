@@ -17,9 +17,9 @@ from gpmm.errors import ModelError
 from gpmm.linalg.eigenbasis import Eigenbasis
 from gpmm.solvers.base import Context, Cost
 from gpmm.solvers.reml import costs
-from gpmm.solvers.reml.form import Form, Point
+from gpmm.solvers.reml.components import VarianceComponent, components_of
+from gpmm.solvers.reml.form import Form, VarianceParameters
 from gpmm.solvers.reml.memo import remembered
-from gpmm.solvers.reml.parts import Part, parts_of
 from gpmm.solvers.reml.projection import ProjectedState, Traces, WhitenedState
 from gpmm.solvers.reml.relations import Grid, Independent, Relation
 
@@ -41,54 +41,63 @@ class Table:
     individuals: np.ndarray
     columns: np.ndarray
     roots: np.ndarray
-    sides: list[np.ndarray]
-    sets: list[np.ndarray]
+    structure_levels: list[np.ndarray]
+    blocks: list[np.ndarray]
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.roots), len(self.sides[0])
+        return len(self.roots), len(self.structure_levels[0])
 
 
 def table_of(design: Design) -> Table | None:
     """None unless the terms have one known covariance, and the others nest in its levels."""
-    return remembered(design, "table", lambda: _table_of(parts_of(design)))
+    return remembered(design, "table", lambda: _table_of(components_of(design)))
 
 
-def _table_of(parts: tuple[Part, ...]) -> Table | None:
-    related = [part for part in parts if not isinstance(part.relation, Independent)]
-    if len({part.relation for part in related}) != 1 or isinstance(related[0].relation, Grid):
+def _table_of(components: tuple[VarianceComponent, ...]) -> Table | None:
+    related = [
+        component for component in components if not isinstance(component.relation, Independent)
+    ]
+    if len({component.relation for component in related}) != 1 or isinstance(
+        related[0].relation, Grid
+    ):
         return None
-    if not all(part.one_per_record and np.all(part.values == 1) for part in parts[:-1]):
+    if not all(
+        component.one_per_record and np.all(component.values == 1) for component in components[:-1]
+    ):
         return None
     individuals, count = related[0].levels, related[0].n_recorded
     roots = np.ones(count)
-    roots[individuals] = 1 / parts[-1].values
+    roots[individuals] = 1 / components[-1].values
     if (
-        any(not np.array_equal(part.levels, individuals) for part in related)
-        or not np.array_equal(roots[individuals], 1 / parts[-1].values)
-        or (np.any(roots != 1) and len(related) < len(parts) - 1)
+        any(not np.array_equal(component.levels, individuals) for component in related)
+        or not np.array_equal(roots[individuals], 1 / components[-1].values)
+        or (np.any(roots != 1) and len(related) < len(components) - 1)
     ):
         return None
-    columns = _columns(parts, individuals)
+    columns = _columns(components, individuals)
     if (width := int(columns.max()) + 1) > _MOST_COLUMNS:
         return None
     example = np.zeros(width, np.intp)
     example[columns] = np.arange(len(columns))
-    sets = []
-    for part in parts:
-        own = part.groups[example] // part.width
-        if part not in related and (own := _nested_sets(part, individuals, columns)) is None:
+    blocks = []
+    for component in components:
+        own = component.groups[example] // component.width
+        if (
+            component not in related
+            and (own := _nested_blocks(component, individuals, columns)) is None
+        ):
             return None
-        sets.append(own)
-    sides = [part.sides[example] for part in parts]
-    return Table(related[0].relation, individuals, columns, roots, sides, sets)
+        blocks.append(own)
+    structure_levels = [component.structure_levels[example] for component in components]
+    return Table(related[0].relation, individuals, columns, roots, structure_levels, blocks)
 
 
-def _columns(parts: tuple[Part, ...], individuals: np.ndarray) -> np.ndarray:
+def _columns(components: tuple[VarianceComponent, ...], individuals: np.ndarray) -> np.ndarray:
     """A column is a group of every part, and the number of the replicate within it."""
     kinds = np.zeros_like(individuals)
-    for part in parts:
-        kinds = np.unique(kinds * part.n_groups + part.groups, return_inverse=True)[1]
+    for component in components:
+        kinds = np.unique(kinds * component.n_groups + component.groups, return_inverse=True)[1]
     cells = kinds * (individuals.max() + 1) + individuals
     order = np.argsort(cells, kind="stable")
     replicates = np.empty_like(order)
@@ -96,16 +105,18 @@ def _columns(parts: tuple[Part, ...], individuals: np.ndarray) -> np.ndarray:
     return np.unique(kinds * len(order) + replicates, return_inverse=True)[1]
 
 
-def _nested_sets(part: Part, individuals: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
+def _nested_blocks(
+    component: VarianceComponent, individuals: np.ndarray, columns: np.ndarray
+) -> np.ndarray | None:
     """Labels of columns such that a part's slots are exactly the individuals by labels."""
-    slots = part.slots[2]
-    owners = np.zeros(slots.max() + 1, np.intp)
-    owners[slots] = individuals
-    if not np.array_equal(owners[slots], individuals):
+    equation_numbers = component.equation_numbers[2]
+    owners = np.zeros(equation_numbers.max() + 1, np.intp)
+    owners[equation_numbers] = individuals
+    if not np.array_equal(owners[equation_numbers], individuals):
         return None
-    members = sparse.csr_array((np.ones(len(slots)), (columns, slots)))
-    count, sets = connected_components(members @ members.T, directed=False)
-    return sets if len(np.unique(individuals * count + sets[columns])) == len(owners) else None
+    members = sparse.csr_array((np.ones(len(equation_numbers)), (columns, equation_numbers)))
+    count, blocks = connected_components(members @ members.T, directed=False)
+    return blocks if len(np.unique(individuals * count + blocks[columns])) == len(owners) else None
 
 
 class SpectralForm(Form):
@@ -113,10 +124,11 @@ class SpectralForm(Form):
 
     name = "spectral"
 
-    def __init__(self, design: Design, context: Context) -> None:
+    def __init__(self, design: Design, context: Context, reml: bool = True) -> None:
+        super().__init__(design, context, reml)
         if (table := table_of(design)) is None:
             raise ModelError("The spectral form needs one kernel, within which all else nests.")
-        self.design, self.table, self.parts = design, table, parts_of(design)
+        self.table = table
         (count, width), n_fixed = table.shape, design.fixed.shape[1]
         empty = np.ones(table.shape, bool)
         empty[table.individuals, table.columns] = False
@@ -127,16 +139,16 @@ class SpectralForm(Form):
         self.values = np.maximum(self.basis.values, 0)
         self.response = self.rotate(design.response[:, None])
         self.fixed = np.zeros((count, width, n_fixed + len(rows)))
-        self.fixed[:, :, :n_fixed] = self.rotate(design.fixed.toarray())
+        self.fixed[:, :, len(rows) :] = self.rotate(design.fixed.toarray())
         selector = np.equal.outer(np.arange(count), rows).astype(float)
-        self.fixed[:, columns, n_fixed + np.arange(len(rows))] = self.basis.rotate(selector)
+        self.fixed[:, columns, np.arange(len(rows))] = self.basis.rotate(selector)
 
     @classmethod
     def cost(cls, design: Design, context: Context) -> Cost | None:
         if (table := table_of(design)) is None:
             return None
         count, width = map(float, table.shape)
-        cells, kernel = count * width, costs.kernel_cost(parts_of(design))
+        cells, kernel = count * width, costs.kernel_cost(components_of(design))
         p = design.fixed.shape[1] + cells - design.n_records
         flops = 6 * count**3 + 2 * count * cells * design.fixed.shape[1]
         setup = Cost(kernel.seconds + flops / costs.FLOPS, kernel.memory + 32 * count**2)
@@ -155,23 +167,29 @@ class SpectralForm(Form):
         cells[table.individuals, table.columns] = values * table.roots[table.individuals, None]
         return self.basis.rotate(cells.reshape(len(cells), -1)).reshape(cells.shape)
 
-    def evaluate(self, point: Point) -> ProjectedState:
-        return _SpectralState(self, point)
+    def evaluate(self, parameters: VarianceParameters) -> ProjectedState:
+        return _SpectralState(self, parameters)
 
 
 class _SpectralState(WhitenedState):
-    def __init__(self, form: SpectralForm, point: Point) -> None:
-        super().__init__(form.design, form.parts, point)
+    def __init__(self, form: SpectralForm, parameters: VarianceParameters) -> None:
+        super().__init__(form, parameters)
         self.form, table = form, form.table
         count, width = table.shape
         flops = 2 * (count + width) + 4 * form.fixed.shape[2]
         self.seconds_per_column = count * width * (flops / costs.FLOPS + 6 / costs.ELEMENTS)
         related, independent = np.zeros((2, width, width))
-        for part, covariance, sides, sets in zip(
-            self.parts, point.covariances, table.sides, table.sets, strict=True
+        for component, covariance, structure_levels, blocks in zip(
+            self.components,
+            parameters.covariances,
+            table.structure_levels,
+            table.blocks,
+            strict=True,
         ):
-            total = related if part.relation is table.relation else independent
-            total += covariance[np.ix_(sides, sides)] * (sets[:, None] == sets)
+            total = related if component.relation is table.relation else independent
+            total += covariance[np.ix_(structure_levels, structure_levels)] * (
+                blocks[:, None] == blocks
+            )
         # Relative to the sum, which stays well conditioned when the residual all but vanishes.
         typical = form.values.mean() or 1.0
         root = np.linalg.cholesky(independent + typical * related)
@@ -192,44 +210,53 @@ class _SpectralState(WhitenedState):
 
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
         table = self.form.table
-        cells = self.form.basis.restore(self._unmix(values)) * table.roots[:, None]
-        return cells[table.individuals, table.columns]
+        unmixed = self._unmix(values)
+        cells = self.form.basis.restore(unmixed.reshape(len(unmixed), -1)) * table.roots[:, None]
+        return cells.reshape(unmixed.shape)[table.individuals, table.columns]
 
     def variate_products(self, mixtures: sparse.sparray) -> tuple[np.ndarray, np.ndarray]:
         """Along the eigenvectors, where the kernel is its eigenvalues and nothing is rotated."""
-        table, plain = self.form.table, self._unmix(self._remainder)
+        table, plain = self.form.table, self._unmix(self._remainder)[:, :, 0]
         scaled, start = self.form.values[:, None] * plain, 0
         variates = np.zeros((mixtures.shape[1], *table.shape))
-        for part, sides, sets in zip(self.parts, table.sides, table.sets, strict=True):
-            stop = start + len(part.structure.entries[0])
+        for component, structure_levels, blocks in zip(
+            self.components, table.structure_levels, table.blocks, strict=True
+        ):
+            stop = start + len(component.structure.entries[0])
             own, start = mixtures[start:stop].toarray(), stop
-            source = scaled if part.relation is table.relation else plain
-            linked = sets[:, None] == sets
+            source = scaled if component.relation is table.relation else plain
+            linked = blocks[:, None] == blocks
             for number in np.flatnonzero(own.any(axis=0)):
-                change = part.structure.from_entries(own[:, number])
-                variates[number] += source @ (change[np.ix_(sides, sides)] * linked)
+                change = component.structure.from_entries(own[:, number])
+                variates[number] += source @ (
+                    change[np.ix_(structure_levels, structure_levels)] * linked
+                )
         remainders = self._remainders(self._mix(variates.transpose(1, 2, 0)))
-        quadratics = self._by_entry(self._by_side(plain.T @ scaled, plain.T @ plain))
+        quadratics = self._by_entry(self._by_structure(plain.T @ scaled, plain.T @ plain))
         return quadratics, remainders.T @ remainders
 
     def traces(self) -> list[Traces]:
         table, values = self.form.table, self.form.values
-        absorbed = self.orthonormal.reshape(*table.shape, self.orthonormal.shape[1])
+        absorbed = self.restricting.reshape(*table.shape, self.restricting.shape[1])
         blocks = np.eye(table.shape[1]) - absorbed @ absorbed.swapaxes(1, 2)  # of P, once scaled
         blocks *= self._scales * self._scales.swapaxes(1, 2)
         related, independent = (
             self._mixing.T @ np.tensordot(weights, blocks, 1) @ self._mixing
             for weights in (values, np.ones(len(values)))
         )
-        return self._by_side(related, independent)
+        return self._by_structure(related, independent)
 
-    def _by_side(self, related: np.ndarray, independent: np.ndarray) -> list[Traces]:
+    def _by_structure(self, related: np.ndarray, independent: np.ndarray) -> list[Traces]:
         """For each part, the sums by its sides of one of two (columns, columns) matrices."""
         table, result = self.form.table, []
-        for part, sides, sets in zip(self.parts, table.sides, table.sets, strict=True):
-            total = related if part.relation is table.relation else independent
-            members = np.eye(part.structure.size)[sides]
-            result.append((members.T @ (total * (sets[:, None] == sets)) @ members, np.zeros(0)))
+        for component, structure_levels, blocks in zip(
+            self.components, table.structure_levels, table.blocks, strict=True
+        ):
+            total = related if component.relation is table.relation else independent
+            members = np.eye(component.structure.size)[structure_levels]
+            result.append(
+                (members.T @ (total * (blocks[:, None] == blocks)) @ members, np.zeros(0))
+            )
         return result
 
     def _mix(self, rotated: np.ndarray) -> np.ndarray:
@@ -238,5 +265,5 @@ class _SpectralState(WhitenedState):
         return mixed.reshape(self._scales.size, rotated.shape[2])
 
     def _unmix(self, values: np.ndarray) -> np.ndarray:
-        """The transpose of `_mix` on one vector, as an (eigenvectors, columns) array."""
-        return values.reshape(self.form.table.shape) * self._scales[:, :, 0] @ self._mixing
+        """The transpose of `_mix`."""
+        return self._mixing.T @ (values.reshape(*self.form.table.shape, -1) * self._scales)

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from gpmm.linalg.quadratic import maximise
 from gpmm.solvers.reml.form import Form
-from gpmm.solvers.reml.parameters import Parameters
+from gpmm.solvers.reml.parameters import ParameterSpace
 
 NO_INFORMATION = 1e-11  # on a scaled parameter; a single record gives about a half
 
@@ -22,21 +22,21 @@ class Iterate:
     Gradients and Hessians are over the free coordinates.
     """
 
-    def __init__(self, form: Form, parameters: Parameters, vector: np.ndarray, floor: float):
-        self.parameters, self.vector, self.floor = parameters, vector, floor
-        self.point = parameters.point(vector, floor)
-        self.state = form.evaluate(self.point)
+    def __init__(self, form: Form, space: ParameterSpace, vector: np.ndarray, floor: float):
+        self.space, self.vector, self.floor = space, vector, floor
+        self.parameters = space.parameters(vector, floor)
+        self.state = form.evaluate(self.parameters)
         self.loglik = self.state.loglik
         if not np.isfinite(self.loglik):
             raise np.linalg.LinAlgError("The likelihood is not finite.")
 
     @property
     def position(self) -> np.ndarray:
-        return self.vector[self.parameters.free]
+        return self.vector[self.space.free]
 
     @cached_property
     def jacobian(self) -> sparse.csr_array:
-        return self.parameters.jacobian(self.vector)[:, np.flatnonzero(self.parameters.free)]
+        return self.space.jacobian(self.vector)[:, np.flatnonzero(self.space.free)]
 
     @property
     def score(self) -> np.ndarray:
@@ -54,10 +54,10 @@ class Iterate:
     @property
     def floor_pull(self) -> np.ndarray:
         """For each side of the residual, about the log-likelihood that its floor costs."""
-        residual = self.parameters.blocks[-1]
+        residual = self.space.blocks[-1]
         if residual.held is not None:
             return np.zeros(residual.structure.size)
-        return -residual.gradient(self.score).diagonal() * self.parameters.floors(self.floor)
+        return -residual.gradient(self.score).diagonal() * self.space.floors(self.floor)
 
     @property
     def unbounded(self) -> bool:
@@ -66,12 +66,12 @@ class Iterate:
 
     def hessian(self, secants: Sequence[Secant] = (), *, far: bool = False) -> np.ndarray:
         """A positive definite stand-in for minus the second derivatives."""
-        result, parameters = self.information, self.parameters
+        result, space = self.information, self.space
         if far:
             result = result * np.outer(*[self._towards_expected()] * 2)
-        if not all(block.structure.linear for block in parameters.estimated):
-            bending = parameters.curvature(self.vector, self.score)
-            result = self._made_definite(result - bending[np.ix_(parameters.free, parameters.free)])
+        if not all(block.structure.linear for block in space.estimated):
+            bending = space.curvature(self.vector, self.score)
+            result = self._made_definite(result - bending[np.ix_(space.free, space.free)])
         result = self._ridged(self._stiffened(result))
         for step, fall in secants:  # BFGS, where small samples part the average from the observed
             image = result @ step
@@ -87,19 +87,19 @@ class Iterate:
 
     def step(self, hessian: np.ndarray, damping: float = 0.0) -> tuple[np.ndarray, float]:
         """The next vector, and the gain in log-likelihood that the model predicts for it."""
-        parameters, free = self.parameters, self.parameters.free
+        space, free = self.space, self.space.free
         damped = hessian + damping * (hessian + np.diag(self._unit))
-        bounds = parameters.lower[free], parameters.upper[free]
+        bounds = space.lower[free], space.upper[free]
         vector = self.vector.copy()
-        vector[free] = maximise(self.gradient, damped, self.position, bounds, parameters.cones)
+        vector[free] = maximise(self.gradient, damped, self.position, bounds, space.cones)
         move = vector[free] - self.position
-        return parameters.settle(vector), float(move @ (self.gradient - hessian @ move / 2))
+        return space.settle(vector), float(move @ (self.gradient - hessian @ move / 2))
 
     @cached_property
     def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        outwards = sparse.csr_array(self.parameters.along_directions(self.point)[:, None])
+        outwards = sparse.csr_array(self.space.along_directions(self.parameters)[:, None])
         mixtures = sparse.hstack([self.jacobian, outwards], format="csr")
-        return self.state.chained_derivatives(self.parameters.directions, mixtures)
+        return self.state.chained_derivatives(self.space.directions, mixtures)
 
     @property
     def _unit(self) -> np.ndarray:
@@ -135,28 +135,28 @@ class Iterate:
         ``tr(P dV)``, so that a variance that is too small only doubles in a step, and one that is
         too large overshoots zero. With one component, the scaled step is exact.
         """
-        parameters = self.parameters
-        quadratic, gradient = np.zeros((2, parameters.size))
+        space = self.space
+        quadratic, gradient = np.zeros((2, space.size))
         # P V P = P, so the information with the direction that scales V is half the quadratic.
-        quadratic[parameters.free] = self._derivatives[1][-1, :-1]
-        gradient[parameters.free] = self.gradient
+        quadratic[space.free] = self._derivatives[1][-1, :-1]
+        gradient[space.free] = self.gradient
         informed = quadratic > 1e-8
         ratios = np.clip(1 - gradient / np.where(informed, quadratic, np.inf), 0.02, 50)
-        result = np.ones(parameters.size)
-        for block in parameters.estimated:
+        result = np.ones(space.size)
+        for block in space.estimated:
             if block.structure.linear:
                 rows, columns = block.entries
                 own = ratios[block.own][rows == columns]
                 result[block.own] = (own[rows] * own[columns]) ** 0.25
-        return result[parameters.free]
+        return result[space.free]
 
     def _made_definite(self, hessian: np.ndarray) -> np.ndarray:
         """Reflects negative eigenvalues, leaving aside what the gradient holds at a bound."""
-        parameters, free = self.parameters, self.parameters.free
+        space, free = self.space, self.space.free
         pinned = np.where(
             self.gradient < 0,
-            self.position <= parameters.lower[free],
-            self.position >= parameters.upper[free],
+            self.position <= space.lower[free],
+            self.position >= space.upper[free],
         )
         scale = np.sqrt(self.information.diagonal() + self._unit)
         scaled = hessian / np.outer(scale, scale) * np.outer(~pinned, ~pinned) + np.diag(pinned)

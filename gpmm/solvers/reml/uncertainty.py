@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from gpmm.solvers.reml.form import State
-from gpmm.solvers.reml.parameters import Block
+from gpmm.solvers.reml.parameters import ParameterBlock
 from gpmm.solvers.reml.steps import NO_INFORMATION, Iterate
 from gpmm.solvers.solution import Inference, ValuePart
 
@@ -21,41 +21,45 @@ class Uncertainty:
 
     Attributes
     ----------
+    root : (rows, k) array whose product with its transpose is the sampling covariance
     errors : NaN for what is held, zero or not informed
     uninformed : what can change without changing the likelihood
     """
 
     def __init__(self, iterate: Iterate) -> None:
-        parameters = self.parameters = iterate.parameters
-        rows = len(parameters.directions) + parameters.size
-        self._root, self.uninformed = np.zeros((rows, 0)), np.zeros(rows, bool)
+        space = self.space = iterate.space
+        rows = len(space.directions) + space.size
+        self.root, self.uninformed = np.zeros((rows, 0)), np.zeros(rows, bool)
         units = np.ones(rows)
-        for block in parameters.blocks:
+        for block in space.blocks:
             deviations = np.sqrt(block.scaling.covariance(np.eye(block.structure.size)).diagonal())
             units[block.entry_directions] = np.outer(deviations, deviations)[block.entries]
-        if parameters.free.any():
-            coordinates = sparse.eye_array(parameters.size, format="csr")[:, parameters.free]
+        if space.free.any():
+            coordinates = sparse.eye_array(space.size, format="csr")[:, space.free]
             self._invert(iterate, sparse.vstack([iterate.jacobian, coordinates], "csr"), units)
-        self.errors = np.linalg.norm(self._root, axis=1)
+        self.errors = np.linalg.norm(self.root, axis=1)
         self.errors[self.uninformed | (self.errors <= 1e-14 * units)] = np.nan
-        for block in parameters.blocks:
+        for block in space.blocks:
             zero, (first, second) = block.covariance(iterate.vector).diagonal() == 0, block.entries
             self.errors[block.entry_directions][zero[first] | zero[second]] = np.nan
 
     def entry_covariance(self, entries: np.ndarray) -> np.ndarray:
         """Of (r, 3) entries; NaN for those without a standard error."""
         places = np.zeros(len(entries), np.intp)
-        for number, block in enumerate(self.parameters.blocks):
+        for number, block in enumerate(self.space.blocks):
             own, span = entries[:, 0] == number, block.entry_directions
             table = block.structure.from_entries(np.arange(span.start, span.stop) + 1) - 1
-            places[own] = table[entries[own, 1], entries[own, 2]]
-        root = self._root[places]
+            rhos = len(self.space.directions) + self.space.autocorrelations(block)
+            for row in np.flatnonzero(own):
+                _, first, second = entries[row]
+                places[row] = rhos[second] if first < 0 else table[first, second]
+        root = self.root[places]
         known = (places >= 0) & ~np.isnan(self.errors[places])
         return np.where(np.outer(known, known), root @ root.T, np.nan)
 
     def _invert(self, iterate: Iterate, jacobian: sparse.csr_array, units: np.ndarray) -> None:
-        parameters = self.parameters
-        face = block_diag(*(_face(iterate, block) for block in parameters.blocks))[parameters.free]
+        space = self.space
+        face = block_diag(*(_face(iterate, block) for block in space.blocks))[space.free]
         face = face[:, np.any(face, axis=0)]
         information = face.T @ iterate.information @ face
         # The ridge in the scale leaves a parameter without information an eigenvalue near zero.
@@ -64,21 +68,19 @@ class Uncertainty:
         moves = face @ (vectors / scale[:, None])
         sizes = np.sum(moves**2, axis=0) / (1 + np.abs(iterate.position).max()) ** 2
         null = (values < _CONFOUNDED) | (values < NO_INFORMATION * sizes)
-        self._root = jacobian @ (moves[:, ~null] / np.sqrt(values[~null]))
+        self.root = jacobian @ (moves[:, ~null] / np.sqrt(values[~null]))
         if null.any():
             flat = jacobian @ np.linalg.qr(moves[:, null])[0]
             self.uninformed = np.linalg.norm(flat, axis=1) > 1e-4 * units
 
 
-def _face(iterate: Iterate, block: Block) -> np.ndarray:
+def _face(iterate: Iterate, block: ParameterBlock) -> np.ndarray:
     """The moves of a block's coordinates that keep what is at a bound where it is."""
-    parameters, vector = iterate.parameters, iterate.vector.copy()
+    space, vector = iterate.space, iterate.vector.copy()
     # A variance that nothing holds at zero may be confounded with others, so it counts as free.
     slack = iterate.gradient**2 < 1e-4 * iterate.information.diagonal() + 1e-14
-    vector[parameters.free] += (
-        slack & (iterate.position == 0) & (parameters.lower[parameters.free] == 0)
-    )
-    axes = np.diag(np.abs(vector[block.axes]) < parameters.upper[block.axes]).astype(float)
+    vector[space.free] += slack & (iterate.position == 0) & (space.lower[space.free] == 0)
+    axes = np.diag(np.abs(vector[block.axes]) < space.upper[block.axes]).astype(float)
     own = np.zeros((0, 0)) if block.held is not None else block.structure.face(vector[block.own])
     return block_diag(own, axes) if own.shape[0] or axes.shape[0] else np.zeros((0, 0))
 
@@ -94,6 +96,9 @@ class RemlInference(Inference):
 
     def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray | None:
         return self._state.fixed_variances(combinations)
+
+    def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        return self._state.project(values)
 
     def entry_covariance(self, entries: np.ndarray) -> np.ndarray:
         return self._uncertainty.entry_covariance(entries)

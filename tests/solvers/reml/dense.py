@@ -53,7 +53,7 @@ def record_covariance(design, covariances, autocorrelations):
 class Dense:
     """Everything about a design at given variances."""
 
-    def __init__(self, design, covariances, autocorrelations, V=None):
+    def __init__(self, design, covariances, autocorrelations, V=None, reml=True):
         self.design, self.covariances, self.autocorrelations = design, covariances, autocorrelations
         X, y = design.fixed.toarray(), design.response
         V = record_covariance(design, covariances, autocorrelations) if V is None else V
@@ -61,8 +61,9 @@ class Dense:
         self.fixed_covariance = np.linalg.inv(X.T @ inverse @ X)
         self.fixed = self.fixed_covariance @ X.T @ inverse @ y
         self.P = inverse - inverse @ X @ self.fixed_covariance @ X.T @ inverse
-        determinant = np.linalg.slogdet(V)[1] - np.linalg.slogdet(self.fixed_covariance)[1]
-        constant = (len(y) - X.shape[1]) * np.log(2 * np.pi)
+        self.V, self.traced = V, self.P if reml else inverse
+        determinant = np.linalg.slogdet(V)[1] - reml * np.linalg.slogdet(self.fixed_covariance)[1]
+        constant = (len(y) - reml * X.shape[1]) * np.log(2 * np.pi)
         self.loglik = -(constant + determinant + y @ self.P @ y) / 2
 
     @classmethod
@@ -71,12 +72,17 @@ class Dense:
             part.autocorrelations if own.kind in ("grid", "spatial") else ()
             for own, part in zip(design.components, solution.components, strict=True)
         ]
-        return cls(design, [part.covariance for part in solution.components], axes)
+        return cls(
+            design,
+            [part.covariance for part in solution.components],
+            axes,
+            reml=solution.restricted,
+        )
 
     def derivatives(self, directions):
         slopes, projected = [self.slope(d) for d in directions], self.P @ self.design.response
         variates = np.column_stack([slope @ projected for slope in slopes])
-        traces = np.array([np.vdot(self.P, slope) for slope in slopes])
+        traces = np.array([np.vdot(self.traced, slope) for slope in slopes])
         return (projected @ variates - traces) / 2, variates.T @ self.P @ variates / 2
 
     def slope(self, direction):

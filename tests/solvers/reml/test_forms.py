@@ -12,8 +12,8 @@ from gpmm.design.bases import MarkerBasis
 from gpmm.linalg import elimination
 from gpmm.solvers.base import Context
 from gpmm.solvers.reml.choice import FORMS
-from gpmm.solvers.reml.form import Point
-from gpmm.solvers.reml.parameters import Parameters
+from gpmm.solvers.reml.form import VarianceParameters
+from gpmm.solvers.reml.parameters import ParameterSpace
 from gpmm.solvers.reml.relations import Markers
 from gpmm.solvers.solution import ValuePart
 from tests.solvers.reml.cases import MODELS, design_of
@@ -30,46 +30,50 @@ ROUTES = [
 
 
 @cache
-def reference(name, singular):
+def reference(name, singular, reml=True):
     design, rng = design_of(name), np.random.default_rng(3)
-    parameters, covariances = Parameters(design, design.response), []
+    parameters, covariances = ParameterSpace(design, design.response), []
     for number, block in enumerate(parameters.blocks):
         size, deficient = block.structure.size, singular and number == 0 and len(design.terms)
         root = rng.normal(size=(size, 1 if deficient else size + 2))
         root[0] *= not deficient
         matrix = root @ root.T / (30 if design.components[number].kind == "markers" else 3)
         covariances.append(matrix if block.structure.correlated else np.diag(matrix.diagonal()))
-    axes = [(0.6, -0.3)[: block.part.relation.n_axes] for block in parameters.blocks]
-    dense = Dense(design, covariances, axes)
-    point, directions = Point(tuple(covariances), tuple(axes)), parameters.directions
+    axes = [(0.6, -0.3)[: block.component.relation.n_axes] for block in parameters.blocks]
+    dense = Dense(design, covariances, axes, reml=reml)
+    point, directions = VarianceParameters(tuple(covariances), tuple(axes)), parameters.directions
     return point, directions, dense, dense.derivatives(directions)
 
 
-def evaluate(name, route, point, monkeypatch):
+def evaluate(name, route, point, monkeypatch, reml=True):
     if route in ("cholmod", "scipy"):  # the ordered head, which small models would never reach
         if route == "cholmod":
             pytest.importorskip("sksparse.cholmod")
         monkeypatch.setenv("GPMM_SPARSE", route)
         monkeypatch.setattr(elimination, "SMALL_TAIL", -1)
         monkeypatch.setattr(elimination, "_DENSE_SECONDS", 1e-8)
-    return FORMS.get(route, FORMS["sparse"])(design_of(name), Context()).evaluate(point)
+    return FORMS.get(route, FORMS["sparse"])(design_of(name), Context(), reml).evaluate(point)
 
 
 def assert_close(found, wanted):
     assert_allclose(found, wanted, rtol=1e-7, atol=1e-8 * np.abs(wanted).max(initial=1e-3))
 
 
-@pytest.mark.parametrize("singular", [False, True])
+@pytest.mark.parametrize(("singular", "reml"), [(False, True), (True, True), (True, False)])
 @pytest.mark.parametrize(("name", "route"), ROUTES)
-def test_form_matches_dense_formulas(name, route, singular, monkeypatch):
-    point, directions, dense, (score, information) = reference(name, singular)
-    state = evaluate(name, route, point, monkeypatch)
+def test_form_matches_dense_formulas(name, route, singular, reml, monkeypatch):
+    point, directions, dense, (score, information) = reference(name, singular, reml)
+    state = evaluate(name, route, point, monkeypatch, reml)
     assert state.loglik == pytest.approx(dense.loglik, abs=1e-7)
     found = state.derivatives(directions)
     assert_close(found[0], score)
     assert_close(found[1], information)
     fixed, effects = state.effects()
     assert_close(fixed, dense.fixed)
+    others = np.c_[dense.design.response, np.arange(len(dense.P))]
+    coefficients, projected = state.project(others)
+    assert_close(coefficients[:, 0], dense.fixed)
+    assert_close(projected, dense.P @ others)
     mixtures = sparse.csr_array(np.tril(np.ones((len(fixed), len(fixed)))))
     wanted = mixtures @ dense.fixed_covariance @ mixtures.T
     assert_close(state.fixed_covariance(mixtures), wanted)

@@ -14,7 +14,7 @@ from gpmm.solvers.reml.relations import Grid, Independent, Relation, Rhos, relat
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class VarianceComponent:
     """A component, by the non-zero entries of its incidence matrix ``Z``, in record order.
 
     A *side* is a level of the structure. A *set* is a part of the effects that is independent of
@@ -45,7 +45,7 @@ class Part:
         return len(self.relation.recorded)
 
     @cached_property
-    def sides(self) -> np.ndarray:
+    def structure_levels(self) -> np.ndarray:
         return self.groups % self.structure.size
 
     @cached_property
@@ -53,7 +53,7 @@ class Part:
         return np.array_equal(self.records, np.arange(self.n_records))
 
     @cached_property
-    def slots(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def equation_numbers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The set and the level of each pair of them that has records, and each entry's pair."""
         keys = self.groups // self.width * self.n_recorded + self.levels
         distinct, place = compress(keys, self.n_groups // self.width * self.n_recorded)
@@ -77,10 +77,13 @@ class Part:
         """The working variates ``dV P y``: a column for each structure entry, then each axis."""
         n_entries = len(self.structure.entries[0])
         if self.structure.correlated:
-            columns = self.structure.from_entries(np.arange(n_entries))[self.sides]
-            rows = covariance[self.sides]
+            columns = self.structure.from_entries(np.arange(n_entries))[self.structure_levels]
+            rows = covariance[self.structure_levels]
         else:
-            columns, rows = self.sides[:, None], covariance.diagonal()[self.sides, None]
+            columns, rows = (
+                self.structure_levels[:, None],
+                covariance.diagonal()[self.structure_levels, None],
+            )
         data = self._related(projected, rhos, None)
         for axis in range(len(rhos)):
             data = np.c_[data, np.sum(rows * self._related(projected, rhos, axis), axis=1)]
@@ -94,7 +97,7 @@ class Part:
     def loads(self, covariance: np.ndarray, group: int) -> sparse.csr_array:
         """The (records, recorded) matrix whose product with ``K`` is cov(y, a group's values)."""
         size = self.structure.size
-        data = self.values * covariance[self.sides, group % size]
+        data = self.values * covariance[self.structure_levels, group % size]
         kept = (self.groups // size == group // size) & (data != 0)
         places = (self.records[kept], self.levels[kept])
         return sparse.csr_array((data[kept], places), (self.n_records, self.n_recorded))
@@ -106,10 +109,10 @@ class Part:
     def _related(self, projected: np.ndarray, rhos: Rhos, axis: int | None) -> np.ndarray:
         """``K Z' P y`` at each entry's level, for each side of its set: (entries, width)."""
         if isinstance(self.relation, Independent):
-            sets, _, place = self.slots
+            blocks, _, place = self.equation_numbers
             cells = place * self.width + self.groups % self.width
             table = np.bincount(
-                cells, self.values * projected[self.records], len(sets) * self.width
+                cells, self.values * projected[self.records], len(blocks) * self.width
             )
             return table.reshape(-1, self.width)[place]
         table = self.relation.times(self.totals(projected), rhos, axis)
@@ -118,16 +121,16 @@ class Part:
         ]
 
 
-def parts_of(design: Design) -> tuple[Part, ...]:
+def components_of(design: Design) -> tuple[VarianceComponent, ...]:
     """A part for each component. Terms with the same basis share one relation."""
-    return remembered(design, "parts", lambda: _parts_of(design))
+    return remembered(design, "parts", lambda: _components_of(design))
 
 
-def _parts_of(design: Design) -> tuple[Part, ...]:
+def _components_of(design: Design) -> tuple[VarianceComponent, ...]:
     entries = [_entries(term) for term in design.terms]
     keys = [id(term.basis or term) for term in design.terms]
     relations: dict[int, Relation] = {}
-    parts = []
+    components = []
     for term, key, (records, groups, levels, values) in zip(
         design.terms, keys, entries, strict=True
     ):
@@ -138,10 +141,12 @@ def _parts_of(design: Design) -> tuple[Part, ...]:
         place = np.zeros(term.n_levels, np.intp)
         place[relations[key].recorded] = np.arange(len(relations[key].recorded))
         sizes = (design.n_records, term.n_groups)
-        parts.append(
-            Part(term.structure, relations[key], *sizes, records, groups, place[levels], values)
+        components.append(
+            VarianceComponent(
+                term.structure, relations[key], *sizes, records, groups, place[levels], values
+            )
         )
-    return (*parts, _residual_part(design.residual))
+    return (*components, _residual_part(design.residual))
 
 
 def _entries(term: RandomTerm) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -150,7 +155,7 @@ def _entries(term: RandomTerm) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.n
     return cells.row.astype(np.intp), groups, levels, cells.data.astype(float)
 
 
-def _residual_part(residual: Residual) -> Part:
+def _residual_part(residual: Residual) -> VarianceComponent:
     """Units are the levels, except in a field, where they are the copies and cells the levels."""
     count, size = len(residual.groups), residual.structure.size
     records, groups, copies = np.arange(count), residual.groups.astype(np.intp), 1
@@ -167,4 +172,6 @@ def _residual_part(residual: Residual) -> Part:
         relation = Grid(shape, recorded)
         if units is not None:
             groups, copies = units * size + groups, units.max() + 1
-    return Part(residual.structure, relation, count, copies * size, records, groups, levels, values)
+    return VarianceComponent(
+        residual.structure, relation, count, copies * size, records, groups, levels, values
+    )

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 
 from gpmm.design import PrecisionBasis, RandomTerm
-from gpmm.solvers.reml.parts import Part
+from gpmm.solvers.reml.components import VarianceComponent
 from gpmm.solvers.reml.relations import Grid, Rhos
 from gpmm.solvers.reml.residual_precision import grid_determinant, kind_values, neighbours
 
@@ -19,36 +19,41 @@ _RANK_TOLERANCE = 1e-10  # a level with so small a share of variance left depend
 _VANISHING = 1e-30  # stands for a zero eigenvalue; no formula here loses digits as one shrinks
 
 
-class Unknowns:
+class EquationBlock:
     """Those of one term: for each side of a set, the same *slots*, which are a set and a level.
 
     Independent levels and dense kernels have slots only where there are records. Pedigrees and
     grids keep all their levels, since that is what makes their precision sparse.
     """
 
-    def __init__(self, term: RandomTerm, part: Part, start: int) -> None:
-        self.term, self.part, self.start, self.width = term, part, start, part.width
+    def __init__(self, term: RandomTerm, component: VarianceComponent, start: int) -> None:
+        self.term, self.component, self.start, self.width = term, component, start, component.width
         self.dense = term.kind in ("markers", "kernel")
-        self.n_sets = part.n_groups // part.width
+        self.n_blocks = component.n_groups // component.width
         if term.kind in ("pedigree", "grid"):
-            self.keys = np.arange(self.n_sets * term.n_levels)
+            self.keys = np.arange(self.n_blocks * term.n_levels)
         else:
-            self.keys = part.slots[0] * term.n_levels + part.relation.recorded[part.slots[1]]
+            self.keys = (
+                component.equation_numbers[0] * term.n_levels
+                + component.relation.recorded[component.equation_numbers[1]]
+            )
         self.stop = start + self.width * len(self.keys)
 
-    def find(self, sets: np.ndarray | int, levels: np.ndarray) -> np.ndarray:
+    def find(self, blocks: np.ndarray | int, levels: np.ndarray) -> np.ndarray:
         """The unknown of the first side at some levels, or -1 where there is none."""
-        keys = sets * self.term.n_levels + levels
-        slots = np.searchsorted(self.keys, keys)
-        found = (np.append(self.keys, -1)[slots] == keys) & (levels >= 0)
-        return np.where(found, self.start + slots, -1)
+        keys = blocks * self.term.n_levels + levels
+        equation_numbers = np.searchsorted(self.keys, keys)
+        found = (np.append(self.keys, -1)[equation_numbers] == keys) & (levels >= 0)
+        return np.where(found, self.start + equation_numbers, -1)
 
     def incidence(self) -> sparse.csr_array:
-        part = self.part
-        first = self.find(part.groups // self.width, part.relation.recorded[part.levels])
-        columns = first - self.start + part.groups % self.width * len(self.keys)
-        shape = (part.n_records, self.stop - self.start)
-        return sparse.csr_array((part.values, (part.records, columns)), shape)
+        component = self.component
+        first = self.find(
+            component.groups // self.width, component.relation.recorded[component.levels]
+        )
+        columns = first - self.start + component.groups % self.width * len(self.keys)
+        shape = (component.n_records, self.stop - self.start)
+        return sparse.csr_array((component.values, (component.records, columns)), shape)
 
     def root(self, covariance: np.ndarray, unit: float) -> np.ndarray:
         """An (S, S) root with orthogonal columns once scaled, or its (S,) diagonal."""
@@ -66,18 +71,18 @@ class Unknowns:
     def transform(self, root: np.ndarray) -> sparse.sparray:
         """The matrix that takes these unknowns to the effects."""
         if self.width == 1:
-            return sparse.diags_array(root[self.slot_sides])
+            return sparse.diags_array(root[self.structure_levels])
         return sparse.kron(sparse.coo_array(root), sparse.eye_array(len(self.keys)), format="csr")
 
     @cached_property
-    def slot_sides(self) -> np.ndarray:
+    def structure_levels(self) -> np.ndarray:
         """For an uncorrelated structure."""
         return self.keys // self.term.n_levels % self.term.structure.size
 
     @cached_property
     def prior_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows, columns, and values (for a grid, kinds) on and below the diagonal, if sparse."""
-        basis, relation = self.term.basis, self.part.relation
+        basis, relation = self.term.basis, self.component.relation
         if isinstance(basis, PrecisionBasis):
             entries = basis.precision.tocoo()
             entries.sum_duplicates()
@@ -100,13 +105,13 @@ class Unknowns:
 
     def log_determinant(self, rhos: Rhos) -> tuple[float, np.ndarray]:
         """Of a sparse prior's covariance, with its derivative by each autocorrelation."""
-        relation = self.part.relation
+        relation = self.component.relation
         if isinstance(relation, Grid):
             return grid_determinant(
                 rhos, (self.stop - self.start) * (1 - 1 / np.array(relation.shape))
             )
         if isinstance(self.term.basis, PrecisionBasis):
-            return self.part.n_groups * self.term.basis.log_determinant, np.zeros(0)
+            return self.component.n_groups * self.term.basis.log_determinant, np.zeros(0)
         return 0.0, np.zeros(0)
 
 
