@@ -40,7 +40,8 @@ class ClusterRunner(Runner):
             )
         self.n_workers = len(self.workers)
         self._witness: Handle = None
-        limits = [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()]
+        # Some releases of Dask describe only five workers in scheduler_info().
+        limits = client.run(_memory_limit).values()
         self.memory = min(filter(None, limits), default=float("inf"))
 
     @property
@@ -76,6 +77,10 @@ class ClusterRunner(Runner):
             if future.status != "finished":
                 future.result()  # raises the task's error
             yield finished
+
+
+def _memory_limit(dask_worker: Any) -> float | None:
+    return dask_worker.memory_manager.memory_limit
 
 
 def _on_all_cores(task: Callable[..., Any], *arguments: Any) -> Any:

@@ -31,6 +31,14 @@ class System:
         self.layout, self.planner = layout, Planner(layout)
         self._use(context)
 
+    def __reduce__(self) -> tuple[type, tuple[Layout, Context]]:
+        """A copy builds its own equations, since files and futures cannot travel."""
+        return System, (self.layout, self._alone)
+
+    @property
+    def _alone(self) -> Context:
+        return replace(self._context, client=None, on_progress=None)
+
     def _use(self, context: Context) -> None:
         self._context = context
         self._equations: Equations | None = None
@@ -48,7 +56,7 @@ class System:
     @property
     def plan(self) -> Plan:
         if not self._runner.alive:
-            self._use(replace(self._context, client=None, on_progress=None))
+            self._use(self._alone)
         return self._plan
 
     def cost(self) -> Cost:

@@ -19,13 +19,16 @@ cluster_cases = pytest.mark.parametrize(
 
 
 @contextmanager
-def loopback_client(n_workers, threads=1, rebalance=True):
+def loopback_client(n_workers, threads=1, rebalance=True, processes=True):
     """With `rebalance`, Dask's default, timers move waiting tasks and drop copies of results."""
     distributed = pytest.importorskip("distributed")
     dask = pytest.importorskip("dask")
+    steps = ("target", "spill", "pause")
     settings = {
         # Otherwise the timer of one kill can find the worker dead of the next, and retire it.
         "distributed.deploy.lost-worker-timeout": "1 hour",
+        # Workers that are threads would each count the memory of the whole test process.
+        **{f"distributed.worker.memory.{step}": False for step in steps if not processes},
         "distributed.scheduler.work-stealing": rebalance,
         "distributed.scheduler.active-memory-manager.start": rebalance,
     }
@@ -34,6 +37,8 @@ def loopback_client(n_workers, threads=1, rebalance=True):
         distributed.LocalCluster(
             n_workers=n_workers,
             threads_per_worker=threads,
+            processes=processes,
+            protocol="tcp://",
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # its status pages' port

@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -78,12 +79,26 @@ def test_a_failed_factorisation_is_raised_here(client):
         MarkerForm(design, Context(client=client)).evaluate(make_point(design))
 
 
-def test_workers_that_are_too_small_are_refused(client, monkeypatch):
-    limits = {"workers": {"small": {"memory_limit": 1000}}}
-    monkeypatch.setattr(client, "scheduler_info", lambda: limits)
+def test_every_one_of_many_workers_counts_and_one_too_small_is_refused(monkeypatch):
+    monkeypatch.setenv("GPMM_TILE_SIZE", "12")
     design = make_design("snp + snp:env")
-    with pytest.raises(LimitError, match="With 2 Dask workers each needs"):
-        MarkerForm(design, Context(client=client)).evaluate(make_point(design))
+    point = make_point(design)
+    with loopback_client(7, processes=False) as client:
+        assert ClusterRunner(client).n_workers == 7
+        check_estimates(MarkerForm(design, Context(client=client)).evaluate(point), design, point)
+        for worker in client.cluster.workers.values():
+            manager = worker.memory_manager
+            with monkeypatch.context() as patch:
+                patch.setattr(manager, "memory_limit", 1000)
+                with pytest.raises(LimitError, match="With 7 Dask workers each needs"):
+                    MarkerForm(design, Context(client=client)).evaluate(point)
+
+
+def test_a_state_on_a_cluster_can_be_pickled(client):
+    design = make_design("snp + snp:env")
+    point = make_point(design)
+    state = MarkerForm(design, Context(client=client)).evaluate(point)
+    check_errors(pickle.loads(pickle.dumps(state)), design, point)
 
 
 def test_a_workers_threads_go_to_blas_during_a_task():

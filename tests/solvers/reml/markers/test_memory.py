@@ -1,5 +1,6 @@
 import errno
 import io
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -80,6 +81,7 @@ def test_blocks_in_a_temporary_file_give_the_same_answers():
     point = make_point(design)
     state = MarkerForm(design, Context(memory=1)).evaluate(point)
     assert state.system.plan.spilled.all()
+    check_estimates(pickle.loads(pickle.dumps(state)), design, point)
     check_estimates(state, design, point)
     check_errors(state, design, point)
 
