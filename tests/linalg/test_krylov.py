@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+from gpmm.linalg import conjugate_gradients
+from gpmm.linalg.conjugate_gradients import solve_block
+from gpmm.linalg.lanczos import Lanczos
+
+
+def kernel(size, rank, rng):
+    factor = rng.normal(size=(size, rank)) * np.geomspace(10, 0.1, rank) / size**0.5
+    return factor @ factor.T
+
+
+@pytest.mark.parametrize(("size", "columns"), [(200, 1), (200, 7), (5, 12)])
+def test_a_block_is_solved_despite_zero_and_repeated_columns(size, columns):
+    rng = np.random.default_rng(size)
+    matrix, right = kernel(size, 60, rng) + np.eye(size), rng.normal(size=(size, columns))
+    right = np.c_[right, 1e8 * right[:, 0], np.zeros(size)]
+    found, residual = solve_block(matrix.dot, lambda r: r / matrix.diagonal()[:, None], right, 1e-9)
+    scales = np.abs(right).max(axis=0) + 1
+    np.testing.assert_allclose(found / scales, np.linalg.solve(matrix, right) / scales, atol=1e-7)
+    np.testing.assert_allclose(residual / scales, (right - matrix @ found) / scales, atol=1e-9)
+
+
+def test_a_guess_in_any_scale_saves_the_steps(monkeypatch):
+    rng = np.random.default_rng(0)
+    matrix, right = kernel(100, 60, rng) + np.eye(100), rng.normal(size=(100, 3))
+    exact = np.linalg.solve(matrix, right)
+    monkeypatch.setattr(conjugate_gradients, "MOST_STEPS", 1)
+    found = solve_block(matrix.dot, np.copy, right, 1e-6, 50 * exact[:, ::-1])[0]
+    np.testing.assert_allclose(found, exact, atol=1e-10)
+    with pytest.raises(np.linalg.LinAlgError, match="did not converge"):
+        solve_block(matrix.dot, np.copy, right, 1e-6)
+
+
+@pytest.mark.parametrize(("size", "rank"), [(150, 80), (150, 2), (3, 3)])
+def test_one_lanczos_run_serves_every_shift(size, rank):
+    rng = np.random.default_rng(rank)
+    matrix, starts = kernel(size, rank, rng), rng.normal(size=(size, 4)) * [1, 1, 1e6, 0]
+    runs = Lanczos(matrix.dot, starts)
+    for slope, shift in [(0, 2), (0.1, 1), (3, 0.2)]:
+        runs.converge(slope, shift, 1e-7)
+        solved = np.linalg.solve(slope * matrix + shift * np.eye(size), starts)
+        nodes, weights = runs.quadrature()
+        found = np.sum(weights / (slope * nodes + shift) ** 2, axis=1)
+        np.testing.assert_allclose(found, np.sum(solved**2, axis=0), rtol=1e-8)
+        np.testing.assert_allclose(runs.first_solution(slope, shift), solved[:, 0], atol=1e-5)
