@@ -1,16 +1,45 @@
-"""A progress bar that appears once a fit has run for a second."""
+"""A progress bar that appears once a step has run for a second."""
 
 import sys
 import time
-from typing import Any
+from collections.abc import Iterable, Iterator, Sized
+from contextlib import closing, contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
 
 _DELAY = 1.0
+
+_wanted: ContextVar[bool | None] = ContextVar("wanted", default=None)
+
+
+@contextmanager
+def showing_progress(enabled: bool | None) -> Iterator[None]:
+    """Turns every bar inside on or off; None leaves the choice as it is."""
+    token = _wanted.set(_wanted.get() if enabled is None else enabled)
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
+
+
+def tracked(
+    items: Iterable[Item], title: str, stage: str, total: int | None = None
+) -> Iterator[Item]:
+    """The items, with a bar such as ``genotypes.vcf: reading`` if they take long."""
+    total = len(items) if total is None and isinstance(items, Sized) else total
+    with closing(ProgressBar(title, None)) as bar:
+        for done, item in enumerate(items, 1):
+            yield item
+            bar(stage, done, total, {})
 
 
 class ProgressBar:
     """Takes a solver's reports. ``enabled=None`` means on in a terminal or notebook."""
 
     def __init__(self, title: str, enabled: bool | None) -> None:
+        enabled = _wanted.get() if enabled is None else enabled
         self._title = title
         self._enabled = _is_watched() if enabled is None else enabled
         self._due = time.monotonic() + (_DELAY if enabled is None else 0)
