@@ -1,13 +1,26 @@
-"""What relates the levels of a random term to one another."""
+"""``term.basis``: a relationship by its parts, for solvers of one kind of term.
+
+gpmm's own solvers use ``term.relationship``, which every term has.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 
 from gpmm.genetics.genotypes import STRIP_CELLS, Genotypes
+from gpmm.genetics.pedigree import Pedigree
+from gpmm.relationships import (
+    Additive,
+    AutoregressiveGrid,
+    Dense,
+    Markers,
+    Relationship,
+    SparseInverse,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +33,10 @@ class MarkerBasis:
 
     kind: ClassVar[str] = "markers"
     genotypes: Genotypes
+
+    @cached_property
+    def relationship(self) -> Relationship:
+        return Markers(self.genotypes)
 
     @property
     def n_markers(self) -> int:
@@ -70,6 +87,10 @@ class KernelBasis:
     kind: ClassVar[str] = "kernel"
     matrix: np.ndarray
 
+    @cached_property
+    def relationship(self) -> Relationship:
+        return Dense(self.matrix)
+
     def covariance(self, levels: np.ndarray) -> np.ndarray:
         return self.matrix[np.ix_(levels, levels)]
 
@@ -95,6 +116,13 @@ class PrecisionBasis:
     variances: np.ndarray  # the covariance's diagonal
     times: Callable[[np.ndarray], np.ndarray]  # the covariance times (levels, K) values
 
+    @cached_property
+    def relationship(self) -> Relationship:
+        owner = getattr(self.times, "__self__", None)
+        relationship = Additive(owner) if isinstance(owner, Pedigree) else _ByInverse(self)
+        vars(relationship)["inverse"] = SparseInverse(self.precision, self.log_determinant)
+        return relationship
+
     def covariance(self, levels: np.ndarray) -> np.ndarray:
         selector = np.zeros((len(self.variances), len(levels)))
         selector[levels, np.arange(len(levels))] = 1
@@ -108,6 +136,21 @@ class PrecisionBasis:
         return 1.0
 
 
+class _ByInverse(Additive):
+    """A `PrecisionBasis` that was put together by hand, with no pedigree behind it."""
+
+    sample = Relationship.sample
+
+    def __init__(self, basis: PrecisionBasis) -> None:
+        self._basis, self.ids = basis, np.arange(len(basis.variances))
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        return self._basis.times(values)
+
+    def diagonal(self) -> np.ndarray:
+        return self._basis.variances
+
+
 @dataclass(frozen=True, eq=False)
 class GridBasis:
     """Levels are the cells of a full grid in C order, with an estimated autocorrelation per axis.
@@ -118,6 +161,10 @@ class GridBasis:
     kind: ClassVar[str] = "grid"
     shape: tuple[int, ...]
 
+    @cached_property
+    def relationship(self) -> Relationship:
+        return AutoregressiveGrid(self.shape)
+
     def diagonal(self) -> np.ndarray:
         return np.ones(int(np.prod(self.shape)))
 
@@ -125,4 +172,31 @@ class GridBasis:
         return 1.0
 
 
-Basis = MarkerBasis | KernelBasis | PrecisionBasis | GridBasis
+@dataclass(frozen=True, eq=False)
+class RelationshipBasis:
+    """Any other relationship, with the attributes of a `KernelBasis`."""
+
+    relationship: Relationship
+
+    @property
+    def kind(self) -> str:
+        return self.relationship.kind
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return self.relationship.matrix
+
+    def covariance(self, levels: np.ndarray) -> np.ndarray:
+        return self.relationship.block(levels)
+
+    def diagonal(self) -> np.ndarray:
+        return self.relationship.diagonal()
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        return self.relationship.times(values)
+
+    def spread(self, levels: np.ndarray) -> float:
+        return self.relationship.scale(levels)
+
+
+Basis = MarkerBasis | KernelBasis | PrecisionBasis | GridBasis | RelationshipBasis

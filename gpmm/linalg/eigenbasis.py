@@ -1,11 +1,15 @@
-"""The eigenvectors of a symmetric matrix, as a rotation that need not be formed."""
+"""The eigenvectors of a covariance matrix, as a rotation that need not be formed."""
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal, lapack
+from scipy.linalg import eigh, eigh_tridiagonal, lapack
+
+from gpmm.linalg.threads import blas_threads
+
+NEGLIGIBLE = 1e-10  # an eigenvalue below this share of the largest is rounding, and becomes zero
 
 
 class Eigenbasis:
-    """``matrix = U diag(values) U'``; the matrix is overwritten.
+    """``matrix = U diag(values) U'``, positive semi-definite; the matrix is overwritten.
 
     ``U`` is the product of Householder's reduction and the tridiagonal matrix's eigenvectors.
     Multiplying them out takes a third of the time of a whole decomposition, which is repaid only
@@ -14,19 +18,33 @@ class Eigenbasis:
     Parameters
     ----------
     columns : how many will be rotated in all
+
+    Attributes
+    ----------
+    values : the eigenvalues, ascending
+    positive : the slice of those above zero
     """
 
-    def __init__(self, matrix: np.ndarray, columns: float) -> None:
+    def __init__(self, matrix: np.ndarray, columns: float = np.inf) -> None:
         size, self._reflectors = len(matrix), None
-        if size < 3:
-            self.values, self._vectors = np.linalg.eigh(matrix)
-            return
-        work = int(lapack.dsytrd_lwork(size, lower=1)[0])
-        packed, diagonal, beside, scales, _ = lapack.dsytrd(matrix.T, 1, work, overwrite_a=1)
-        self.values, self._vectors = eigh_tridiagonal(diagonal, beside, check_finite=False)
-        self._reflectors = np.asfortranarray(packed[1:, :-1]), scales
-        if columns > size:
-            self._vectors, self._reflectors = self._reflect(self._vectors, "N"), None
+        with blas_threads(4.0 * size**3):
+            if size < 3 or columns > size:
+                values, self._vectors = eigh(
+                    matrix.T, overwrite_a=True, check_finite=False, driver="evd"
+                )
+            else:
+                work = int(lapack.dsytrd_lwork(size, lower=1)[0])
+                packed, diagonal, beside, scales, _ = lapack.dsytrd(matrix.T, 1, work, 1)
+                values, self._vectors = eigh_tridiagonal(diagonal, beside, check_finite=False)
+                self._reflectors = np.asfortranarray(packed[1:, :-1]), scales
+        self.values = np.where(values > NEGLIGIBLE * values.max(initial=0), values, 0)
+        self.positive = slice(int(np.count_nonzero(self.values == 0)), None)
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """``U``, a column for each eigenvalue."""
+        self._vectors, self._reflectors = self._reflect(self._vectors, "N"), None
+        return self._vectors
 
     def rotate(self, values: np.ndarray) -> np.ndarray:
         """``U' values`` for an (N, c) array."""

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from gpmm import formula
 from gpmm.covariance import FactorForm
-from gpmm.design import coding, encoding, field, fixed, levels, records, spline
+from gpmm.design import coding, encoding, field, fixed, heredity, levels, records, spline
 from gpmm.results.outcome import Estimates, Run
 from gpmm.solvers import Component
 
@@ -30,6 +30,7 @@ _RECORDS: dict[str, Any] = {
     "Field": field.Field,
     "FixedEncoding": fixed.FixedEncoding,
     "FixedSpec": formula.FixedSpec,
+    "Heredity": heredity.Heredity,
     "Levels": levels.Levels,
     "Literal": formula.Literal,
     "Markers": encoding.Markers,
