@@ -28,12 +28,14 @@ class Heredity:
     ----------
     effects : by kernel name, one of `EFFECTS`, or `UNDECLARED` for a matrix that does not say
     own_id : whether ``id`` names the individual that a record is of, and not one of its parents
+    relatives : the other columns that name individuals, such as a dam or a second parent
     covariates : the least, mean and greatest value of each covariate of a random regression
     """
 
     effects: dict[str, str] = field(default_factory=dict)
     own_id: bool = True
     covariates: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    relatives: tuple[str, ...] = ()
 
 
 def likely_id(
@@ -60,15 +62,25 @@ def find_heredity(
         others = [sources[k] for n, k in dict.fromkeys(related) if n == name and k != key]
         if kernels and isinstance(kernels[key], pd.DataFrame) and _is_product(sources[key], others):
             effects[key] = "epistasis"
-    names = {name for name, key in related if effects.get(str(key)) != "environment"}
-    id = given_id or likely_id(related, kernels, columns)
-    own = given_id is not None or all(_is_offspring(columns, str(id), n) for n in names - {id})
+    id = str(given_id or likely_id(related, kernels, columns))
+    own_kernels = {key for name, key in related if name == id}
+    relatives = set()
+    for name, key in related:
+        stated = "additive" if key is None else effects[key]
+        if stated == UNDECLARED and key not in own_kernels:  # it may relate environments
+            open_choice = given_id is None or not own_kernels
+            if name not in spec.fixed.columns and (open_choice or _determines(columns, id, name)):
+                relatives.add(name)
+        elif stated != "environment":
+            relatives.add(name)
+    relatives.discard(id)
+    own = given_id is not None or all(_is_offspring(columns, id, name) for name in relatives)
     covariates = {}
     for name in {name for term in spec.random if term.slopes for name in term.slopes.columns}:
         if name in columns.names and columns.is_numeric(name):
             values = columns.numbers(name)
             covariates[name] = float(values.min()), float(values.mean()), float(values.max())
-    return Heredity(effects, own, dict(sorted(covariates.items())))
+    return Heredity(effects, own, dict(sorted(covariates.items())), tuple(sorted(relatives)))
 
 
 def _declared(key: str | None, kernels: Mapping[str, object] | None) -> str:
@@ -84,12 +96,16 @@ def _declared(key: str | None, kernels: Mapping[str, object] | None) -> str:
     return str(effects)
 
 
+def _determines(columns: Columns, name: str, other: str) -> bool:
+    own, ids = columns.factor(name)
+    return len(np.unique(np.c_[own, columns.factor(other)[0]], axis=0)) <= len(ids)
+
+
 def _is_offspring(columns: Columns, name: str, parent: str) -> bool:
     """Whether each individual has one such parent, and has one record or is a parent itself."""
-    (own, ids), (theirs, parents) = columns.factor(name), columns.factor(parent)
-    if len(np.unique(np.c_[own, theirs], axis=0)) > len(ids):
-        return False
-    return len(ids) == len(own) or bool((match_labels(parents, ids) >= 0).any())
+    ids, parents = columns.factor(name)[1], columns.factor(parent)[1]
+    alike = len(ids) == len(columns) or bool((match_labels(parents, ids) >= 0).any())
+    return alike and _determines(columns, name, parent)
 
 
 def _is_product(kernel: Source, others: Sequence[Source]) -> bool:
