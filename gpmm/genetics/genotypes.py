@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,9 @@ from gpmm.genetics.codes import MISSING, as_floats, check_codes, compact, is_mis
 from gpmm.genetics.frames import frame_dosages
 from gpmm.genetics.labels import as_labels, check_unique, find_labels
 from gpmm.genetics.stores import Selection, Store, SubsetStore, as_slice, block_of
+from gpmm.linalg.centred import SMALL, CentredGenotypes
+from gpmm.linalg.two_bit import TwoBitCalls, TwoBitGenotypes
+from gpmm.machine import available_memory
 
 __all__ = ["MISSING", "STRIP_CELLS", "Genotypes", "Selection", "Store", "is_missing"]
 
@@ -58,21 +62,21 @@ class Genotypes:
         self.other_alleles = None if other_alleles is None else as_labels(other_alleles)
         self.ploidy = ploidy
         self.notes = tuple(notes)
-        self.dosages = dosages if hasattr(dosages, "read") else np.asarray(dosages)
+        self._calls = dosages if hasattr(dosages, "read") else np.asarray(dosages)
         self._check_labels()
         if ploidy is not None and ploidy not in range(1, -MISSING):
             raise OptionError(f"ploidy must be a whole number from 1 to 126, not {ploidy!r}.")
-        if isinstance(self.dosages, np.ndarray):
-            if self.dosages.dtype.kind not in "biuf":
-                frame = pd.DataFrame(self.dosages, self.ids, self.markers)
-                self.dosages = frame_dosages(frame)
-            self.dosages = compact(self.dosages, missing)
+        if isinstance(self._calls, np.ndarray):
+            if self._calls.dtype.kind not in "biuf":
+                frame = pd.DataFrame(self._calls, self.ids, self.markers)
+                self._calls = frame_dosages(frame)
+            self._calls = compact(self._calls, missing)
         if validate or (validate is None and not self.on_disk):
             check_codes(self.blocks, self.ids, self.markers, ploidy)
 
     def _check_labels(self) -> None:
-        if self.dosages.shape != self.shape:
-            raise DataError(f"Dosages have shape {self.dosages.shape}, the labels {self.shape}.")
+        if self._calls.shape != self.shape:
+            raise DataError(f"Dosages have shape {self._calls.shape}, the labels {self.shape}.")
         check_unique(self.ids, "The genotypes have duplicate ids")
         check_unique(self.markers, "The genotypes have duplicate marker names")
         for name, values in self.marker_fields.items():
@@ -96,7 +100,7 @@ class Genotypes:
         place = "on disk" if self.on_disk else "in memory"
         return (
             f"<Genotypes: {self.shape[0]:,} individuals ({listing(self.ids, 2)}) by "
-            f"{self.shape[1]:,} markers ({listing(self.markers, 2)}), {self.dosages.dtype} {place}>"
+            f"{self.shape[1]:,} markers ({listing(self.markers, 2)}), {self._calls.dtype} {place}>"
         )
 
     @property
@@ -105,7 +109,36 @@ class Genotypes:
 
     @property
     def on_disk(self) -> bool:
-        return not isinstance(self.dosages, np.ndarray)
+        return not isinstance(self._calls, np.ndarray | TwoBitCalls)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of what `read` returns."""
+        return self._calls.dtype
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the calls take; none if they are on disk."""
+        return self._calls.nbytes if isinstance(self._calls, np.ndarray | TwoBitCalls) else 0
+
+    @property
+    def dosages(self) -> np.ndarray | Store:
+        """The compact array, or the store on disk. Calls held at two bits are unpacked for good."""
+        if isinstance(self._calls, TwoBitCalls):
+            self._calls = self.read()
+        return self._calls
+
+    @dosages.setter
+    def dosages(self, dosages: np.ndarray | Store) -> None:
+        self._calls = dosages
+        for name in ("_totals", "means", "_centred"):
+            self.__dict__.pop(name, None)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in self.__dict__.items() if name != "_centred"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update({"_calls" if k == "dosages" else k: v for k, v in state.items()})
 
     @property
     def marker_fields(self) -> dict[str, np.ndarray]:
@@ -115,9 +148,9 @@ class Genotypes:
 
     def read(self, rows: Selection = slice(None), columns: Selection = slice(None)) -> np.ndarray:
         """A compact block, which may be a view: int8 with -127, or float32 with NaN."""
-        if isinstance(self.dosages, np.ndarray):
-            return block_of(self.dosages, rows, columns)
-        return self.dosages.read(rows, columns)
+        if isinstance(self._calls, np.ndarray):
+            return block_of(self._calls, rows, columns)
+        return self._calls.read(rows, columns)
 
     def strips(self, cells: int = STRIP_CELLS) -> Iterator[slice]:
         """Slices of individuals that each hold about ``cells`` calls."""
@@ -125,15 +158,17 @@ class Genotypes:
 
     def blocks(self) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Rows, columns and calls of small blocks that cover the dosages in the quickest order."""
-        if isinstance(self.dosages, np.ndarray):
-            for rows, columns in tiles(self.dosages):
-                yield rows, columns, self.dosages[rows, columns]
+        if isinstance(self._calls, np.ndarray):
+            for rows, columns in tiles(self._calls):
+                yield rows, columns, self._calls[rows, columns]
         else:
             for rows in self.strips(STRIP_CELLS // 4):
                 yield rows, slice(None), self.read(rows)
 
     @cached_property
     def _totals(self) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(self._calls, TwoBitCalls):
+            return self._calls.totals()
         sums, gaps = np.zeros(self.shape[1]), np.zeros(self.shape[1], dtype=np.int64)
         for _, columns, block in self.blocks():
             absent = is_missing(block)
@@ -170,6 +205,59 @@ class Genotypes:
         gaps = bool(self.missing_counts[columns].any())
         return centre(self.read(rows, columns), self.means[columns].astype(dtype), gaps=gaps)
 
+    def centred_matrix(self, rows: Selection | None = None) -> CentredGenotypes:
+        """The centred dosages ``Z`` as an operator, which never holds them all as floats.
+
+        Markers are centred on their means over all individuals, and missing calls are zero.
+        Diploid calls are held at two bits each. Calls on disk are loaded if they fit.
+
+        Parameters
+        ----------
+        rows : positions of some individuals; by default all
+
+        Returns
+        -------
+        CentredGenotypes
+            With ``times(B)`` for ``Z B``, ``transposed_times(V)`` for ``Z'V``, ``gram()`` for
+            ``Z Z'``, ``row_squares()``, ``rows(index)`` and ``dense(rows, columns, dtype)``.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> genotypes = gpmm.Genotypes([[0, 2], [2, 1]], ["a", "b"], ["m1", "m2"])
+        >>> genotypes.centred_matrix().gram().tolist()
+        [[1.25, -1.25], [-1.25, 1.25]]
+        """
+        return self._centred if rows is None else self._centred.rows(rows)
+
+    @cached_property
+    def _centred(self) -> CentredGenotypes:
+        size = self.shape[0] * self.shape[1]
+        if size >= SMALL and (packed := self._two_bit_calls()) is not None:
+            if "_totals" not in self.__dict__:
+                self._totals = packed.totals()
+            return TwoBitGenotypes(packed, self.means)
+        calls = self._calls
+        if not isinstance(calls, np.ndarray) and size * self.dtype.itemsize < _room():
+            calls = np.empty(self.shape, self.dtype)
+            for rows in self.strips():
+                calls[rows] = self.read(rows)
+        return CentredGenotypes(calls, self.means)
+
+    def _two_bit_calls(self) -> TwoBitCalls | None:
+        """The calls at two bits each, if they are of that kind and there is room."""
+        if isinstance(self._calls, TwoBitCalls):
+            return self._calls
+        if self.dtype != np.int8 or self.shape[0] * (self.shape[1] + 255) / 4 > _room():
+            return None
+        if hasattr(self._calls, "two_bit") and (packed := self._calls.two_bit()) is not None:
+            return packed
+        for lowest in (0, -1):
+            packed = TwoBitCalls.pack(map(self.read, self.strips()), self.shape, lowest)
+            if packed is not None:
+                return packed
+        return None
+
     def to_frame(self) -> pd.DataFrame:
         """A DataFrame indexed by id, with NaN for missing calls."""
         values = as_floats(self.read(), float)
@@ -205,11 +293,15 @@ class Genotypes:
 
     def subset(self, rows: np.ndarray, columns: np.ndarray, *notes: str) -> "Genotypes":
         """The individuals and markers at some positions, with further notes."""
-        dosages: np.ndarray | Store
-        if isinstance(self.dosages, np.ndarray):
+        dosages: Any
+        if isinstance(self._calls, np.ndarray):
             dosages = self.read(as_slice(rows), as_slice(columns))
+        elif isinstance(self._calls, TwoBitCalls):
+            shape = len(rows), len(columns)
+            parts = (self.read(rows[span], columns) for span in spans(*shape, STRIP_CELLS))
+            dosages = TwoBitCalls.pack(parts, shape, self._calls.lowest)
         else:
-            dosages = SubsetStore(self.dosages, rows, columns)
+            dosages = SubsetStore(self._calls, rows, columns)
         result = Genotypes(
             dosages,
             self.ids[rows],
@@ -236,6 +328,11 @@ def centre(block: np.ndarray, means: np.ndarray, *, gaps: bool = True) -> np.nda
         elif gaps:
             part[np.isnan(calls)] = 0
     return result
+
+
+def _room() -> float:
+    """The memory that a copy of the calls may take."""
+    return available_memory() / 2
 
 
 def _column_sums(block: np.ndarray) -> np.ndarray:

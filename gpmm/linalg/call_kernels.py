@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.extending import overload
+
+from gpmm.linalg.compiled import compiled
 
 # Sums may be reordered so that they vectorise, but NaN must still mean a missing call.
 FAST = {"reassoc", "contract", "nsz", "arcp"}
@@ -23,9 +25,10 @@ def _centre(call, mean):  # type: ignore[no-untyped-def]
     return lambda call, mean: real(call) - mean if call == call else real(0)
 
 
-@njit(cache=True, nogil=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def cell_values(
     calls: np.ndarray,
+    index: np.ndarray,
     means: np.ndarray,
     starts: np.ndarray,
     groups: np.ndarray,
@@ -37,7 +40,7 @@ def cell_values(
     """Fills the cells of levels ``first:last`` with their values under (groups, m) effects."""
     zero = means.dtype.type(0)
     for level in range(first, last):
-        row, cell, stop = calls[level], starts[level], starts[level + 1]
+        row, cell, stop = calls[index[level]], starts[level], starts[level + 1]
         while cell + 4 <= stop:  # four cells share each decoded call
             a, b, c, d = groups[cell], groups[cell + 1], groups[cell + 2], groups[cell + 3]
             total_a = total_b = total_c = total_d = zero
@@ -57,9 +60,10 @@ def cell_values(
             out[rest] = total
 
 
-@njit(cache=True, nogil=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def cell_sums(
     calls: np.ndarray,
+    index: np.ndarray,
     means: np.ndarray,
     starts: np.ndarray,
     groups: np.ndarray,
@@ -71,7 +75,7 @@ def cell_sums(
 ) -> None:
     """Adds to (groups, m) ``out`` the cells' values times their centred calls, or the squares."""
     for level in range(first, last):
-        row = calls[level]
+        row = calls[index[level]]
         for cell in range(starts[level], starts[level + 1]):
             target, value = out[groups[cell]], values[cell]
             if squared:
@@ -83,7 +87,7 @@ def cell_sums(
                     target[j] += value * centre(row[j], means[j])
 
 
-@njit(cache=True, nogil=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def centre_rows(calls: np.ndarray, means: np.ndarray, out: np.ndarray) -> None:
     """Fills ``out`` with the centred calls."""
     for level in range(len(calls)):
@@ -91,7 +95,7 @@ def centre_rows(calls: np.ndarray, means: np.ndarray, out: np.ndarray) -> None:
             out[level, j] = centre(calls[level, j], means[j])
 
 
-@njit(cache=True, nogil=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def gram_products(
     calls: np.ndarray, means: np.ndarray, weights: np.ndarray, vectors: np.ndarray
 ) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Where records fall in a table of groups by levels."""
+"""The table of individuals by environments: where each record falls in it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,27 +17,67 @@ def compress(keys: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Each record's group and level. Several records may share a cell."""
+    """Each record's group (an environment or trait) and level (an individual).
+
+    Several records may share a cell of the (groups, levels) table.
+    """
 
     groups: np.ndarray
     levels: np.ndarray
     n_groups: int
     n_levels: int
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_groups, self.n_levels
+
     @cached_property
     def flat(self) -> np.ndarray:
-        """Each record's place in the raveled (groups, levels) table."""
-        return self.groups.astype(np.intp) * self.n_levels + self.levels
+        """Each record's place in the raveled table, kept for those who visit it often."""
+        return self._places()
 
-    def table(self, values: np.ndarray) -> np.ndarray:
-        """The (groups, levels) totals of the records' values."""
-        totals = np.bincount(self.flat, values, self.n_groups * self.n_levels)
-        return totals.reshape(self.n_groups, self.n_levels)
+    def _places(self) -> np.ndarray:
+        kept = self.__dict__.get("flat")
+        return self.groups.astype(np.intp) * self.n_levels + self.levels if kept is None else kept
+
+    def table(self, values: np.ndarray | None = None) -> np.ndarray:
+        """The (groups, levels) totals of the records' values; by default, counts of records."""
+        totals = np.bincount(self._places(), values, self.n_groups * self.n_levels)
+        return totals.reshape(self.shape)
+
+    def records(self, table: np.ndarray) -> np.ndarray:
+        """Each record's entry of a (groups, levels) table."""
+        return table.take(self._places())
+
+    @cached_property
+    def occupied(self) -> np.ndarray:
+        """(groups, levels) whether a cell has a record."""
+        result = np.zeros(self.shape, dtype=bool)
+        result[self.groups, self.levels] = True
+        return result
+
+    @cached_property
+    def replicates(self) -> np.ndarray:
+        """(records,) 0 for a cell's first record, 1 for its second, and so on."""
+        count = len(self.groups)
+        # Marking the cells is far quicker than sorting them.
+        if self.n_groups * self.n_levels < 100 * count == 100 * np.count_nonzero(self.occupied):
+            return np.zeros(count, np.int32)
+        places, steps = self._places(), np.arange(count)
+        order = np.argsort(places, kind="stable")
+        repeated = np.diff(places[order], prepend=-1) == 0
+        result = np.empty(count, np.int32)
+        result[order] = steps - np.maximum.accumulate(np.where(repeated, 0, steps))
+        return result
+
+    @cached_property
+    def by_group(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The occupied cells by group: each group's start, their levels, each record's cell."""
+        occupied, of_record = compress(self._places(), self.n_groups * self.n_levels)
+        starts = np.searchsorted(occupied, np.arange(self.n_groups + 1) * self.n_levels)
+        return starts, occupied % self.n_levels, of_record
 
     @cached_property
     def by_level(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The occupied cells by level: each level's start, their groups, each record's cell."""
-        keys = self.levels.astype(np.intp) * self.n_groups + self.groups
-        occupied, of_record = compress(keys, self.n_groups * self.n_levels)
-        starts = np.searchsorted(occupied, np.arange(self.n_levels + 1) * self.n_groups)
-        return starts, occupied % self.n_groups, of_record
+        return Cells(self.levels, self.groups, self.n_levels, self.n_groups).by_group

@@ -123,10 +123,11 @@ class CompactFeatures(Features):
         if cells.n_groups > _FEW_GROUPS and _is_full(cells):
             return super().values(cells, effects)
         starts, groups, of_record = cells.by_level
+        index = np.arange(self.n_levels)
         effects, out = np.ascontiguousarray(effects, self.dtype), np.empty(len(groups))
 
         def work(span: tuple[int, int]) -> None:
-            cell_values(self.calls, self.means, starts, groups, effects, *span, out)
+            cell_values(self.calls, index, self.means, starts, groups, effects, *span, out)
 
         list(self.threads.map(work, _even_spans(starts, self.threads.count)))
         return out.take(of_record)
@@ -137,11 +138,12 @@ class CompactFeatures(Features):
         if _is_full(cells):
             return super().sums(cells, values, squared=squared)
         starts, groups, of_record = cells.by_level
+        index = np.arange(self.n_levels)
         totals = np.bincount(of_record, values).astype(self.dtype)
 
         def work(span: tuple[int, int]) -> np.ndarray:
             out = np.zeros((cells.n_groups, self.n_features), self.dtype)
-            cell_sums(self.calls, self.means, starts, groups, totals, *span, squared, out)
+            cell_sums(self.calls, index, self.means, starts, groups, totals, *span, squared, out)
             return out
 
         count = self.threads.count

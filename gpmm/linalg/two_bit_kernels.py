@@ -1,0 +1,249 @@
+"""Compiled products with calls at two bits each, in the layout of `gpmm.linalg.two_bit`.
+
+Several columns go by table look-up: a byte holds four calls, so its possible contributions to a
+cache line of the result are tabulated once and then only added. One column goes by decoding: a
+mask leaves 16 calls in a vector, times a power of four that the other factor undoes.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpmm.linalg.compiled import compiled
+from gpmm.linalg.vectors import convert, line_width, load, load_line, store, total
+
+TABLES = 8  # bytes looked up for each load and store of the result
+ENTRIES = 256 + 21  # the gap spreads the tables' common entries over the sets of the cache
+_RUN = 256  # rows added in the working precision before moving to double
+
+
+@compiled()
+def pack(calls: np.ndarray, lowest: int, first: int, words: np.ndarray) -> bool:
+    """Packs int8 rows into ``words`` from row ``first``; false if a call does not fit."""
+    codes, stray = np.zeros(256 * len(words), np.uint32), np.uint8(0)
+    for row in range(len(calls)):
+        for j in range(calls.shape[1]):
+            absent, code = calls[row, j] == -127, np.uint8(calls[row, j] - lowest)
+            stray |= np.uint8((code > 2) & ~absent)
+            codes[j] = 3 if absent else code
+        for panel in range(len(words)):
+            word = load(codes, 256 * panel)
+            for slot in range(1, 16):
+                word = word | (load(codes, 256 * panel + 16 * slot) << 2 * slot)
+            store(words, 16 * (panel * words.shape[1] + first + row), word)
+    return not stray
+
+
+@compiled()
+def unpack(words: np.ndarray, rows: np.ndarray, lowest: int, out: np.ndarray) -> None:
+    """Fills (rows, 256 panels) ``out`` with int8 calls."""
+    codes = np.empty(256, np.uint32)
+    for i in range(len(rows)):
+        for panel in range(len(words)):
+            word = load(words, 16 * (panel * words.shape[1] + rows[i]))
+            for slot in range(16):
+                store(codes, 16 * slot, (word >> 2 * slot) & 3)
+            target = out[i, 256 * panel :]
+            for j in range(256):
+                target[j] = np.int8(-127) if codes[j] == 3 else np.int8(codes[j] + lowest)
+
+
+@compiled(inline="always")
+def _marker(byte: int, position: int) -> int:
+    """The marker, within its panel, at one of a byte's four positions."""
+    return 16 * (4 * (byte % 4) + position) + byte // 4
+
+
+@compiled(inline="always")
+def _extend(
+    tables: np.ndarray, table: int, used: np.ndarray, count: int, shift: int, step: Any, width: int
+) -> None:
+    """Adds ``step`` to a table's first ``count`` used entries, into those ``shift`` further on."""
+    for entry in range(count):
+        at = table * ENTRIES + used[entry]
+        store(tables, (at + shift) * width, load_line(tables, at * width) + step)
+
+
+@compiled(inline="always")
+def _looked_up(tables: np.ndarray, codes: np.ndarray, at: int, stride: int, width: int) -> Any:
+    even = load_line(tables, codes[np.uintp(at)] * width)
+    odd = load_line(tables, (ENTRIES + codes[np.uintp(at + stride)]) * width)
+    for k in range(2, TABLES, 2):
+        even = even + load_line(tables, (k * ENTRIES + codes[np.uintp(at + k * stride)]) * width)
+        byte = codes[np.uintp(at + (k + 1) * stride)]
+        odd = odd + load_line(tables, ((k + 1) * ENTRIES + byte) * width)
+    return even + odd
+
+
+@compiled()
+def table_times(
+    words: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    right: np.ndarray,
+    used: np.ndarray,
+    tables: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Adds some rows of ``Z`` times (markers, line) ``right`` to (rows, line) ``out``.
+
+    ``values`` is (markers, codes): what each code stands for. ``used`` lists the bytes that
+    these codes can make, in ascending order.
+    """
+    codes, n_codes, width = words.reshape(-1).view(np.uint8), values.shape[1], line_width(out)
+    for panel in range(len(words)):
+        for first in range(0, 64, TABLES):
+            for table in range(TABLES):
+                tables[table * ENTRIES] = 0
+                count = 1
+                for position in range(4):
+                    marker = 256 * panel + _marker(first + table, position)
+                    effects = load_line(right, marker * width)
+                    for code in range(n_codes - 1, -1, -1):
+                        step = effects * values[marker, code]
+                        _extend(tables, table, used, count, code << 2 * position, step, width)
+                    count *= n_codes
+            start = 64 * panel * words.shape[1] + first
+            for i in range(len(rows)):
+                found = _looked_up(tables, codes, start + 64 * rows[i], 1, width)
+                store(out, i * width, load_line(out, i * width) + found)
+
+
+@compiled(inline="always")
+def _swap(low: Any, high: Any, shift: int, mask: int) -> tuple[Any, Any]:
+    moved = ((low >> shift) ^ high) & mask
+    return low ^ (moved << shift), high ^ moved
+
+
+@compiled()
+def table_transposed_times(
+    words: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    right: np.ndarray,
+    used: np.ndarray,
+    tables: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Adds the transposed rows times (rows, line) ``right`` to (markers, line) ``out``.
+
+    ``values`` is (codes,), the same for every marker. The rows come in multiples of 32.
+    """
+    turned, width = np.empty(64 * TABLES, np.uint32), line_width(out)
+    codes = turned.view(np.uint8)
+    for first in range(0, len(rows), 4 * TABLES):
+        for table in range(TABLES):
+            tables[table * ENTRIES] = 0
+            count = 1
+            for position in range(4):
+                row = load_line(right, (first + 4 * table + position) * width)
+                for code in range(len(values) - 1, -1, -1):
+                    step = row * values[code]
+                    _extend(tables, table, used, count, code << 2 * position, step, width)
+                count *= len(values)
+        for panel in range(len(words)):
+            start = panel * words.shape[1]
+            # Bytes of four markers in one row become bytes of four rows at one marker.
+            for table in range(TABLES):
+                at = np.uintp(first + 4 * table)
+                a = load(words, 16 * (start + rows[at]))
+                b = load(words, 16 * (start + rows[at + np.uintp(1)]))
+                c = load(words, 16 * (start + rows[at + np.uintp(2)]))
+                d = load(words, 16 * (start + rows[at + np.uintp(3)]))
+                (a, b), (c, d) = _swap(a, b, 2, 0x33333333), _swap(c, d, 2, 0x33333333)
+                (a, c), (b, d) = _swap(a, c, 4, 0x0F0F0F0F), _swap(b, d, 4, 0x0F0F0F0F)
+                store(turned, 64 * table, a)
+                store(turned, 64 * table + 16, b)
+                store(turned, 64 * table + 32, c)
+                store(turned, 64 * table + 48, d)
+            for byte in range(64):
+                for position in range(4):
+                    found = _looked_up(tables, codes, 64 * position + byte, 256, width)
+                    place = (256 * panel + _marker(byte, position)) * width
+                    store(out, place, load_line(out, place) + found)
+
+
+@compiled(inline="always")
+def _plane(words: np.ndarray, panel: int, row: int, plane: tuple[int, int, int]) -> Any:
+    word = load(words, 16 * (panel * words.shape[1] + row))
+    return (word >> plane[0]) & (word >> plane[1]) & plane[2]
+
+
+@compiled(inline="always")
+def _decoded(word: Any, slot: int, like: np.ndarray) -> Any:
+    """One slot's codes, times ``4 ** (slot % 8)``."""
+    return convert((word >> 16 * (slot // 8)) & (3 << 2 * (slot % 8)), like)
+
+
+@compiled()
+def decoded_times(
+    words: np.ndarray,
+    rows: np.ndarray,
+    starts: np.ndarray,
+    plane: tuple[int, int, int],
+    effects: np.ndarray,
+    first: int,
+    last: int,
+    out: np.ndarray,
+) -> None:
+    """Adds to ``out`` each row's plane times its group's effects, over panels ``first:last``.
+
+    Group ``g`` has ``rows[starts[g] : starts[g + 1]]``. ``effects`` is (groups, markers).
+    """
+    scaled = np.empty(256, effects.dtype)
+    for panel in range(first, last):
+        for group in range(len(effects)):
+            for slot in range(16):
+                own = load(effects, group * effects.shape[1] + 256 * panel + 16 * slot)
+                store(scaled, 16 * slot, own * 0.25 ** (slot % 8))
+            end = starts[group + 1] - 1
+            for i in range(starts[group], end + 1, 4):
+                j, k, n = min(i + 1, end), min(i + 2, end), min(i + 3, end)
+                a, b = _plane(words, panel, rows[i], plane), _plane(words, panel, rows[j], plane)
+                c, d = _plane(words, panel, rows[k], plane), _plane(words, panel, rows[n], plane)
+                own = load(scaled, 0)
+                p, q = _decoded(a, 0, scaled) * own, _decoded(b, 0, scaled) * own
+                r, s = _decoded(c, 0, scaled) * own, _decoded(d, 0, scaled) * own
+                for slot in range(1, 16):
+                    own = load(scaled, 16 * slot)
+                    p, q = p + _decoded(a, slot, scaled) * own, q + _decoded(b, slot, scaled) * own
+                    r, s = r + _decoded(c, slot, scaled) * own, s + _decoded(d, slot, scaled) * own
+                # Where the last row stands in for missing ones, they all write the same sum.
+                sums = out[i] + total(p), out[j] + total(q), out[k] + total(r), out[n] + total(s)
+                out[i], out[j], out[k], out[n] = sums
+
+
+@compiled()
+def decoded_transposed_times(
+    words: np.ndarray,
+    rows: np.ndarray,
+    starts: np.ndarray,
+    plane: tuple[int, int, int],
+    weights: np.ndarray,
+    first: int,
+    last: int,
+    out: np.ndarray,
+) -> None:
+    """Adds to (groups, markers) ``out`` the rows' planes times their weights."""
+    sums, zero = np.zeros(256, weights.dtype), weights.dtype.type(0)
+    for panel in range(first, last):
+        for group in range(len(out)):
+            for start in range(starts[group], starts[group + 1], _RUN):
+                end = min(start + _RUN, starts[group + 1]) - 1
+                for i in range(start, end + 1, 4):
+                    j, k, n = min(i + 1, end), min(i + 2, end), min(i + 3, end)
+                    a = _plane(words, panel, rows[i], plane)
+                    b = _plane(words, panel, rows[j], plane)
+                    c = _plane(words, panel, rows[k], plane)
+                    d = _plane(words, panel, rows[n], plane)
+                    p, q = weights[i], weights[j] if j > i else zero
+                    r, s = weights[k] if k > j else zero, weights[n] if n > k else zero
+                    for slot in range(16):
+                        own = load(sums, 16 * slot) + _decoded(a, slot, sums) * p
+                        own = own + _decoded(b, slot, sums) * q + _decoded(c, slot, sums) * r
+                        store(sums, 16 * slot, own + _decoded(d, slot, sums) * s)
+                for slot in range(16):
+                    at = group * out.shape[1] + 256 * panel + 16 * slot
+                    own = convert(load(sums, 16 * slot), out) * 0.25 ** (slot % 8)
+                    store(out, at, load(out, at) + own)
+                sums[:] = 0

@@ -1,0 +1,133 @@
+"""Short vectors for compiled kernels, which LLVM maps to the processor's widest registers.
+
+Inside a kernel, `load` and `load_line` give a vector that supports ``+``, ``*``, ``&``, ``|``,
+``^``, ``<<`` and ``>>``, with another vector or a number on the right. Positions count elements
+of a C-contiguous array as if it were flat, and are not checked.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+LINE = 64  # bytes in a line of the cache
+
+
+class Vector(types.Type):
+    """numba's type for ``count`` numbers of one ``dtype``."""
+
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype}, {count})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.count))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Vector) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    pointer = context.get_value_type(vector).as_pointer()
+    return builder.bitcast(builder.gep(data, [arguments[1]]), pointer)
+
+
+def _loader(array: Any, count: int) -> Any:
+    vector = Vector(array.dtype, count)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, vector), align=1)
+
+    return (vector(array, types.intp), build) if array.layout == "C" else None
+
+
+@intrinsic
+def load(typing: Any, array: Any, position: Any) -> Any:
+    """`LANES` elements."""
+    return _loader(array, LANES)
+
+
+@intrinsic
+def line_width(typing: Any, array: Any) -> Any:
+    """How many of an array's elements fill `LINE` bytes, as a constant."""
+    width = 8 * LINE // array.dtype.bitwidth
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, width)
+
+
+@intrinsic
+def load_line(typing: Any, array: Any, position: Any) -> Any:
+    """As many elements as fill `LINE` bytes."""
+    return _loader(array, 8 * LINE // array.dtype.bitwidth)
+
+
+@intrinsic
+def store(typing: Any, array: Any, position: Any, vector: Any) -> Any:
+    """Writes a vector over elements of its own type."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments, vector), 1)
+
+    fits = array.layout == "C" and array.dtype == vector.dtype
+    return (types.void(array, types.intp, vector), build) if fits else None
+
+
+@intrinsic
+def convert(typing: Any, vector: Any, array: Any) -> Any:
+    """Floats, or integers below 2³¹, as floats of an array's type."""
+    result = Vector(array.dtype, vector.count)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        cast = builder.sitofp if isinstance(vector.dtype, types.Integer) else builder.fpext
+        return cast(arguments[0], context.get_value_type(result))
+
+    return result(vector, array), build
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of a vector of floats."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, half = arguments[0], vector.count
+        while half := half // 2:
+            parts = [_pick(builder, value, range(at, at + half)) for at in (0, half)]
+            value = builder.fadd(*parts)
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return vector.dtype(vector), build
+
+
+def _pick(builder: Any, value: Any, lanes: Any) -> Any:
+    choice = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
+    return builder.shuffle_vector(value, value, choice)
+
+
+def _define(operation: Any, instruction: str, **flags: Any) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            first, second = arguments
+            if not isinstance(right, Vector):
+                single = builder.insert_element(first, second, ir.IntType(32)(0))
+                second = _pick(builder, single, [0] * left.count)
+            return getattr(builder, instruction)(first, second, **flags)
+
+        return left(left, left if isinstance(right, Vector) else left.dtype), build
+
+    @overload(operation)
+    def _(left, right):  # type: ignore[no-untyped-def]
+        return (lambda left, right: apply(left, right)) if isinstance(left, Vector) else None
+
+
+_define(operator.add, "fadd", flags=["contract"])
+_define(operator.mul, "fmul", flags=["contract"])
+_define(operator.and_, "and_")
+_define(operator.or_, "or_")
+_define(operator.xor, "xor")
+_define(operator.lshift, "shl")
+_define(operator.rshift, "lshr")
