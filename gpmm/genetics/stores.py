@@ -1,11 +1,14 @@
-"""Dosages that stay on disk."""
+"""Dosages that stay on disk, or in memory at two bits a call."""
 
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-Selection = slice | np.ndarray
+from gpmm.linalg.centred import Selection
+from gpmm.linalg.two_bit import PANEL, TwoBitCalls
+
+__all__ = ["PANEL", "Selection", "Store", "SubsetStore", "TwoBitCalls", "as_slice", "block_of", "positions_of"]
 
 
 class Store(Protocol):

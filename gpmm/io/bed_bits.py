@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from gpmm.errors import FileFormatError
-from gpmm.linalg.two_bit import PANEL, TwoBitCalls
+from gpmm.genetics.stores import PANEL, TwoBitCalls
 
 _HEADER_BYTES = 3
 _SWAPS = ((1, 0x33333333), (2, 0x0F0F0F0F), (4, 0x00FF00FF), (8, 0x0000FFFF))

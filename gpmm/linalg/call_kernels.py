@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from gpmm.linalg.compiled import compiled
+from gpmm.compiled import compiled
 
 # Sums may be reordered so that they vectorise, but NaN must still mean a missing call.
 FAST = {"reassoc", "contract", "nsz", "arcp"}

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmm.linalg.compiled import compiled
+from gpmm.compiled import compiled
 from gpmm.linalg.vectors import convert, line_width, load, load_line, store, total
 
 TABLES = 8  # bytes looked up for each load and store of the result
