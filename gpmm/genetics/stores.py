@@ -8,7 +8,16 @@ import numpy as np
 from gpmm.linalg.centred import Selection
 from gpmm.linalg.two_bit import PANEL, TwoBitCalls
 
-__all__ = ["PANEL", "Selection", "Store", "SubsetStore", "TwoBitCalls", "as_slice", "block_of", "positions_of"]
+__all__ = [
+    "PANEL",
+    "Selection",
+    "Store",
+    "SubsetStore",
+    "TwoBitCalls",
+    "as_slice",
+    "block_of",
+    "positions_of",
+]
 
 
 class Store(Protocol):

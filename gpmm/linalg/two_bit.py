@@ -15,12 +15,12 @@ import numpy as np
 
 from gpmm.linalg.cells import Cells
 from gpmm.linalg.centred import CentredGenotypes, Selection, outer_products, slices
-from gpmm.linalg.threads import borrowed_threads
+from gpmm.linalg.threads import parallel, thread_count
 
 PANEL = 256  # markers
 _LINE = 64  # bytes
 _OUTPUTS = 4096  # lines of a result that stay in the second-level cache beside the tables
-_LOOK_UP = 3.0  # the cost of looking up a line of columns, in decoded columns of float32
+_LOOK_UP = 4.0  # the cost of looking up a line of columns, in decoded columns of float32
 
 # A plane is (word >> first) & (word >> second) & mask. Each is given with its value for each code.
 _CODES = (0, 0, 0xFFFFFFFF), (0, 1, 2, 3)
@@ -106,7 +106,9 @@ class TwoBitCalls:
         """The (groups, markers) weighted sums of a plane, over runs of ``rows``."""
         out = np.zeros((len(starts) - 1, PANEL * len(self.words)))
         kernel = _kernels().decoded_transposed_times
-        self._by_panels(lambda *span: kernel(self.words, rows, starts, plane[0], weights, *span, out))
+        self._by_panels(
+            lambda *span: kernel(self.words, rows, starts, plane[0], weights, *span, out)
+        )
         return out[:, : self.n_markers]
 
     def values(self, plane: Any, rows: np.ndarray, starts: np.ndarray, effects: np.ndarray) -> Any:
@@ -122,9 +124,8 @@ class TwoBitCalls:
         return sum(self._by_panels(work))
 
     def _by_panels(self, work: Callable[[int, int], Any]) -> list[Any]:
-        with borrowed_threads() as threads:
-            spans = _even(len(self.words), threads.count)
-            return list(threads.map(lambda span: work(span.start, span.stop), spans))
+        spans = _even(len(self.words), thread_count())
+        return parallel(lambda span: work(span.start, span.stop), spans)
 
 
 class TwoBitGenotypes(CentredGenotypes):
@@ -187,7 +188,8 @@ class TwoBitGenotypes(CentredGenotypes):
 
     def _looks_up(self, cells: Cells, dtype: np.dtype) -> bool:
         per_level = min(len(cells.groups) / cells.n_levels, cells.n_groups)
-        return per_level > _LOOK_UP * -(-cells.n_groups * dtype.itemsize // _LINE) * 4 / dtype.itemsize
+        lines = -(-cells.n_groups * dtype.itemsize // _LINE)
+        return per_level * dtype.itemsize > 4 * _LOOK_UP * lines
 
     def _decoded_values(self, rows: np.ndarray, starts: np.ndarray, effects: np.ndarray) -> Any:
         out = self.calls.values(_CODES, rows, starts, effects)
@@ -289,12 +291,11 @@ class TwoBitGenotypes(CentredGenotypes):
                 work(slice(unit * span.start, unit * span.stop), padded, used, tables, room)
                 target[:] = room[: len(target), :count]
 
-        with borrowed_threads() as threads:
-            parts = -(-units * unit // _OUTPUTS)
-            while parts * len(lines) % threads.count and parts * len(lines) < 8 * threads.count:
-                parts += 1
-            tasks = [(columns, span) for columns in lines for span in _even(units, parts)]
-            list(threads.map(share, [tasks[span] for span in _even(len(tasks), threads.count)]))
+        parts, threads = -(-units * unit // _OUTPUTS), thread_count()
+        while parts * len(lines) % threads and parts * len(lines) < 8 * threads:
+            parts += 1
+        tasks = [(columns, span) for columns in lines for span in _even(units, parts)]
+        parallel(share, [tasks[span] for span in _even(len(tasks), threads)])
 
 
 def _even(count: int, parts: int) -> list[slice]:

@@ -1,5 +1,3 @@
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -16,8 +14,7 @@ KINDS = pytest.mark.parametrize("kind", [Features, DenseFeatures, CompactFeature
 
 @pytest.fixture(params=[1, 3])
 def threads(request):
-    with ThreadPoolExecutor(2) as pool:
-        yield Threads(request.param, pool)
+    return Threads(request.param)
 
 
 def test_borrowed_threads_are_given_back():
