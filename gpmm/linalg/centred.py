@@ -65,6 +65,12 @@ class CentredGenotypes:
         result.index, result._kept = rows, {}
         return result
 
+    def centred_on(self, means: np.ndarray) -> Self:
+        """The same calls about other means, such as a training set's."""
+        result = copy.copy(self)
+        result.means, result._kept = np.asarray(means, float), {}
+        return result
+
     def read(self, rows: Selection = slice(None), columns: Selection = slice(None)) -> np.ndarray:
         """A block of the calls, as they are stored."""
         wanted: Any = self.index[rows]

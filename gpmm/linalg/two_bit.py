@@ -132,18 +132,20 @@ class TwoBitGenotypes(CentredGenotypes):
     """Centred genotypes on `TwoBitCalls`."""
 
     calls: TwoBitCalls
+    means: np.ndarray
 
-    def __init__(self, calls: TwoBitCalls, means: np.ndarray) -> None:
-        super().__init__(calls, means)
-        self._centres = means - calls.lowest  # the codes' own means
+    @property
+    def _centres(self) -> np.ndarray:
+        """The codes' own means."""
+        return self.means - self.calls.lowest
 
     def gram(self) -> np.ndarray:
         if self.calls.has_gaps or self.shape[1] >= 1 << 22:
             return super().gram()
         # Sums of products of small integers are exact in single precision, at twice the speed.
-        size, middle = self.shape[0], np.rint(self._centres + self.calls.lowest)
+        size, middle = self.shape[0], np.rint(self.means)
         spans = slices(0, self.shape[1], max(1024, (1 << 22) // max(1, size)))
-        whole = TwoBitGenotypes(self.calls, middle).rows(self.index)
+        whole = self.centred_on(middle)
         blocks = (whole.dense(columns=span, dtype=np.float32) for span in spans)
         result, rest = outer_products(blocks, size, np.float32).astype(float), self.means - middle
         shifts = whole.times(rest) - rest @ rest / 2
