@@ -122,6 +122,18 @@ class Genotypes:
         return self._calls.nbytes if isinstance(self._calls, np.ndarray | TwoBitCalls) else 0
 
     @property
+    def product_bytes(self) -> float:
+        """About how much more memory `centred_matrix` will take and keep."""
+        if "_centred" in self.__dict__ or isinstance(self._calls, TwoBitCalls):
+            return 0.0
+        size = self.shape[0] * self.shape[1]
+        if size < SMALL:
+            return 13.0 * size
+        if self.dtype == np.int8 and (self.ploidy or 2) <= 2:
+            return size / 4
+        return float(self.on_disk * size * self.dtype.itemsize)
+
+    @property
     def dosages(self) -> np.ndarray | Store:
         """The compact array, or the store on disk. Calls held at two bits are unpacked for good."""
         if isinstance(self._calls, TwoBitCalls):

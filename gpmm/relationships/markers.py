@@ -61,7 +61,19 @@ class Markers(Relationship):
     def product_seconds(self, columns: int = 1) -> float:
         if self.formed:
             return super().product_seconds(columns)
-        return 2 * self.n_levels * self.n_effects * max(columns, 8) / CALLS
+        whole_lines = columns if columns == 1 else 8 * -(-columns // 8)
+        return 2 * self.n_levels * self.n_effects * max(whole_lines, 4) / CALLS
+
+    @property
+    def product_bytes(self) -> float:
+        return 0.0 if self._products else self.genotypes.product_bytes
+
+    def typical_variance(self) -> float:
+        """From a few markers and individuals, so that calls on disk stay there."""
+        rows = np.arange(self.genotypes.shape[0]) if self.rows is None else self.rows
+        columns = np.arange(0, self.n_effects, -(-self.n_effects // 256))
+        sample = self.genotypes.centred(rows[:: -(-len(rows) // 2000)], columns)
+        return float(np.mean(sample**2)) * self.n_effects
 
     def block_seconds(self, size: int) -> float:
         if self.formed or (self._whole and self._whole[0].formed):

@@ -33,7 +33,7 @@ def test_absorption_matches_the_dense_projection(fixed, separates):
 
     genotypes, columns = CentredGenotypes(DOSAGES), MEANS.T[:, :, None] * DOSAGES[LEVELS]
     explained = absorption.explained(genotypes, Cells(GROUPS, LEVELS, 3, 9), np.dtype("f4"))
-    assert_allclose(explained, (columns * ((np.diag(WEIGHTS) - M) @ columns)).sum(axis=1), 1e-4)
+    assert_allclose(explained, ((basis.T @ (roots * columns)) ** 2).sum(axis=1), 1e-4)
     left, right = np.eye(9)[LEVELS], np.eye(9)[LEVELS[::-1]] * COVARIATE
     pair = sparse.csr_array(left), sparse.csr_array(right)
     assert_allclose(absorption.diagonal(*pair)[1], (left.T @ M @ right).diagonal(), atol=1e-6)
