@@ -32,9 +32,9 @@ def inbreeding_and_sampling(
 
 @cache
 def _compiled() -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-    import numba
+    from gpmm.compiled import compiled
 
-    return numba.njit(cache=True)(_by_families)
+    return compiled()(_by_families)
 
 
 def _by_families(

@@ -1,17 +1,75 @@
-"""Checks on a relationship matrix that a user supplies."""
+"""Checks on a dense relationship matrix, which a user supplies or gpmm is about to build."""
 
 import numpy as np
 import pandas as pd
 
-from gpmm.errors import DataError, listing
+from gpmm.errors import DataError, LimitError, listing, warn
 from gpmm.genetics.frames import frame_numbers
 from gpmm.genetics.labels import as_labels, check_unique, find_labels, is_unlabelled
+from gpmm.machine import require_memory
 
 _ROUNDING = 1e-4  # triangles may differ by this share of the largest entry
+_LONGEST_SECONDS = 3600
+_TOTALS = {"total", "totals", "grandtotal", "sum", "mean", "average", "all", "rowsums", "colsums"}
+
+
+def check_affordable(count: int, cells: float, seconds: float, advice: str) -> None:
+    """Refuses a kinship of ``count`` individuals that cannot fit, or would take over an hour."""
+    what = f"A dense kinship of {count:,} individuals"
+    require_memory(8 * cells, what, advice)
+    if seconds > _LONGEST_SECONDS:
+        raise LimitError(
+            f"{what} would take about {seconds / 3600:,.1f} hours, past the limit of one. {advice}"
+        )
+
+
+def labelled(matrix: np.ndarray, ids: np.ndarray, effects: str) -> pd.DataFrame:
+    """A kinship as a table that says which effects it relates, such as ``additive``."""
+    frame = pd.DataFrame(matrix, ids.tolist(), ids.tolist(), copy=False)
+    frame.attrs["effects"] = effects
+    return frame
+
+
+def is_total(label: object) -> bool:
+    return "".join(filter(str.isalnum, str(label).lower())) in _TOTALS
+
+
+def looks_inverted(matrix: np.ndarray) -> bool:
+    """Whether close relatives have negative entries, as they do in an inverse."""
+    size, diagonal = len(matrix), matrix.diagonal()
+    if size < 3 or diagonal.min() <= 0 or np.ptp(diagonal) < 1e-6 * diagonal.max():
+        return False
+    rows = np.arange(0, size, 1 + size // 300)
+    sample, own = matrix[rows], (np.arange(len(rows)), rows)
+    if np.ptp(sample.sum(axis=1)) < 0.01 * diagonal.mean():
+        return False  # centring makes entries negative too
+    gaps = np.mean(np.abs(sample) < 1e-9 * diagonal.max()) > 0.1 and diagonal.min() > 0.99
+    dense = size >= 20 and not gaps
+    shift = dense * (sample.sum() - diagonal[rows].sum()) / (sample.size - len(rows))
+    cubes = ((sample - shift) / np.sqrt(np.outer(diagonal[rows], diagonal))) ** 3
+    cubes[own] = 0
+    related = np.abs(cubes).max(axis=1) > (0.1 if dense or gaps else 0.3) ** 3
+    if related.sum() < max(3, len(rows) / 4):
+        return False
+    if gaps:  # a pedigree's matrix has no negative entry, and its inverse has one for each parent
+        return bool(np.mean(cubes[related].min(axis=1) < -(0.1**3)) > 0.7)
+    negative = np.mean(cubes[related].sum(axis=1) < 0)
+    return bool(negative > 0.7 and cubes.sum() < -0.5 * np.abs(cubes).sum())
 
 
 def checked_kinship(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The ids of a labelled square table, and its symmetric float64 matrix in their order."""
+    ids, matrix = symmetric_table(frame, name)
+    if looks_inverted(matrix):
+        warn(
+            f"The kinship {name!r} looks like an inverse: close relatives have negative entries. "
+            "It was used as it is. If it is one, read it with read_kinship(..., inverse=True)."
+        )
+    return ids, matrix
+
+
+def symmetric_table(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The same for a kinship or its inverse."""
     title = f"kinship {name!r}"
     if not isinstance(frame, pd.DataFrame):
         raise DataError(
@@ -23,7 +81,9 @@ def checked_kinship(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndar
             f"The {title} is unlabelled. Individuals are matched by id, so its index and columns "
             "must hold the ids: pandas.DataFrame(matrix, index=ids, columns=ids)."
         )
+    frame = _without_totals(frame, title)
     height, width = frame.shape
+    require_memory(16 * height * width, f"Checking the {title}")
     if height != width or not height:
         hint = (
             f" If {frame.columns[0]!r} holds the ids, make it the index." if width > height else ""
@@ -55,3 +115,21 @@ def checked_kinship(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndar
     symmetric = np.add(matrix, matrix.T, out=excess)
     symmetric /= 2
     return ids, symmetric
+
+
+def _without_totals(frame: pd.DataFrame, title: str) -> pd.DataFrame:
+    """An individual may be called ``Total``; its row then holds neither sums nor means."""
+    if min(frame.shape) < 2:
+        return frame
+    row, column = is_total(frame.index[-1]), is_total(frame.columns[-1])
+    if row and column:
+        numbers = frame_numbers(frame.iloc[:, :-1], f"the {title}")
+        sums = numbers[:-1].sum(axis=0)
+        slack = 0.01 * np.abs(numbers).max()
+        options = sums, sums / (len(numbers) - 1)
+        row = column = any(np.allclose(numbers[-1], own, 0.01, slack) for own in options)
+    if not (row or column):
+        return frame
+    label = frame.index[-1] if row else frame.columns[-1]
+    warn(f"The {title} ends with {label!r}, which is no individual, and was left out.")
+    return frame.iloc[: len(frame) - row, : frame.shape[1] - column]

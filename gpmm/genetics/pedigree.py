@@ -1,5 +1,6 @@
 """Pedigrees, and the additive relationships that they imply."""
 
+import re
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
@@ -7,15 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpmm.errors import DataError, LimitError, OptionError, gigabytes, listing, suggestion
+from gpmm.errors import DataError, OptionError, listing, suggestion
+from gpmm.genetics.descent import coded_trios, generations_of
 from gpmm.genetics.inbreeding import inbreeding_and_sampling
+from gpmm.genetics.kinship import check_affordable, labelled
 from gpmm.genetics.labels import as_labels, find_labels
-from gpmm.machine import available_memory
-
-UNKNOWN = ("", "0", "NA", "NaN", "nan", "N/A", ".", "-", "*")
-_SIRE_NAMES = {"sire", "father", "male", "pat", "dad", "parent1", "par1"}
-_DAM_NAMES = {"dam", "mother", "female", "mat", "mum", "mom", "parent2", "par2"}
-_ID_NAMES = {"id", "iid", "animal", "individual", "ind", "line", "progeny", "genotype", "name"}
+from gpmm.genetics.parents import UNKNOWN, interpret
+from gpmm.genetics.pedigree_columns import trio_of
+from gpmm.machine import ELEMENTS
 
 
 class Pedigree:
@@ -25,13 +25,25 @@ class Pedigree:
     ----------
     ids, sires, dams : labels, one per individual, in any order
         A parent needs no row of its own, and may be both sire and dam.
-    unknown : the labels of an unknown parent, besides None and NaN
+    unknown : labels
+        The marks of an unknown parent. Usual ones, such as ``Unknown``, are recognised as well,
+        unless this is empty.
+    groups : labels
+        The parents that are genetic groups. Each gets a fixed effect, which ``gebv`` includes.
 
     Attributes
     ----------
     ids : object array of str, parents before their offspring
     sires, dams : positions in ``ids``, or -1
     generations : zero for a founder, otherwise one more than the later parent's
+    groups : the labels of the genetic groups
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> pedigree = gpmm.Pedigree(["c", "d"], ["a", "a"], ["b", "c"])
+    >>> float(pedigree.inbreeding[-1])
+    0.25
     """
 
     def __init__(
@@ -41,16 +53,25 @@ class Pedigree:
         dams: Iterable[object],
         *,
         unknown: Iterable[object] = UNKNOWN,
+        groups: Iterable[object] = (),
     ) -> None:
-        labels, parents = _coded(ids, sires, dams, set(as_labels(unknown)))
-        generations = _generations(labels, parents)
+        columns = [_text(values) for values in (ids, sires, dams)]
+        if len({len(column) for column in columns}) > 1:
+            raise DataError("A pedigree needs a sire and a dam, known or not, for each individual.")
+        unknown, named = (as_labels([v] if isinstance(v, str) else v) for v in (unknown, groups))
+        self.groups: tuple[str, ...] = tuple(dict.fromkeys(named))
+        cells = interpret(np.array(columns), set(unknown), self.groups)
+        labels, parents = coded_trios(cells, set(unknown) | {""}, self.groups)
+        known = np.maximum(parents, -1)
+        generations = generations_of(labels, known)
         order = np.argsort(generations, kind="stable")
         position = np.full(len(order) + 1, -1)  # the last entry keeps -1 unknown
         position[order] = np.arange(len(order))
         self.ids: np.ndarray = labels[order]
-        self.sires: np.ndarray = position[parents[0, order]]
-        self.dams: np.ndarray = position[parents[1, order]]
+        self.sires: np.ndarray = position[known[0, order]]
+        self.dams: np.ndarray = position[known[1, order]]
         self.generations: np.ndarray = generations[order]
+        self._parent_groups = np.maximum(-2 - parents[:, order], -1)
 
     @classmethod
     def from_frame(
@@ -59,27 +80,43 @@ class Pedigree:
         *,
         columns: Sequence[str] | None = None,
         unknown: Iterable[object] = UNKNOWN,
+        groups: Iterable[object] = (),
     ) -> "Pedigree":
-        """From a table; ``columns`` names those of the individual, its sire and its dam.
+        """A pedigree from a table.
 
-        By default they are found by their usual names, or else are the first three.
+        Parameters
+        ----------
+        frame : DataFrame
+        columns : three names
+            Those of the individual, its sire and its dam; by default found by their headers.
+        unknown, groups : as for `Pedigree`
+
+        Returns
+        -------
+        Pedigree
+
+        Examples
+        --------
+        >>> import gpmm, pandas as pd
+        >>> frame = pd.DataFrame({"Year": [2020], "Calf": ["c"], "Dam": ["b"], "Sire": ["a"]})
+        >>> gpmm.Pedigree.from_frame(frame).ids.tolist()
+        ['a', 'b', 'c']
         """
         if columns is None:
-            places = pedigree_columns(as_labels(frame.columns)) or [0, 1, 2]
-        else:
-            if isinstance(columns, str) or len(columns) != 3:
-                raise OptionError("columns must name three columns: individual, sire and dam.")
-            for name in columns:
-                if name not in frame.columns:
-                    hint = suggestion(name, frame.columns)
-                    raise OptionError(f"The pedigree has no column {name!r}. {hint}")
-            places = [list(frame.columns).index(name) for name in columns]
-        if frame.shape[1] < 3:
-            raise DataError(
-                f"A pedigree needs three columns (individual, sire, dam), not {frame.shape[1]}."
-            )
-        ids, sires, dams = (frame.iloc[:, place] for place in places)
-        return cls(ids, sires, dams, unknown=unknown)
+            if frame.index.name is not None and frame.index.name not in frame.columns:
+                frame = frame.reset_index()
+            names = as_labels(frame.columns).tolist()
+            cells = [_text(frame.iloc[:, place]) for place in range(frame.shape[1])]
+            trio = trio_of(None if all(re.fullmatch(r"V?\d+", n) for n in names) else names, cells)
+            return cls(*trio, unknown=unknown, groups=groups)
+        if isinstance(columns, str) or len(columns) != 3:
+            raise OptionError("columns must name three columns: individual, sire and dam.")
+        for name in columns:
+            if name not in frame.columns:
+                hint = suggestion(name, frame.columns)
+                raise OptionError(f"The pedigree has no column {name!r}. {hint}")
+        ids, sires, dams = (frame.iloc[:, list(frame.columns).index(name)] for name in columns)
+        return cls(ids, sires, dams, unknown=unknown, groups=groups)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -91,9 +128,31 @@ class Pedigree:
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Columns ``id``, ``sire`` and ``dam``, with missing values for unknown parents."""
-        labels = np.append(self.ids, np.array([None]))
-        return pd.DataFrame({"id": self.ids, "sire": labels[self.sires], "dam": labels[self.dams]})
+        """The pedigree as a table.
+
+        Returns
+        -------
+        DataFrame
+            ``id``, ``sire`` and ``dam``. An unknown parent is its group, or else missing.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> gpmm.Pedigree(["c"], ["a"], ["b"]).to_frame().iloc[-1].tolist()
+        ['c', 'a', 'b']
+        """
+        groups = np.array([*self.groups, None], dtype=object)[self._parent_groups]
+        parents = np.array([self.sires, self.dams])
+        sires, dams = np.where(parents < 0, groups, self.ids[parents])
+        return pd.DataFrame({"id": self.ids, "sire": sires, "dam": dams})
+
+    @cached_property
+    def group_fractions(self) -> np.ndarray:
+        """The (individuals, groups) share of each individual's genes that came from each group."""
+        result = (self._parent_groups[:, :, None] == np.arange(len(self.groups))).mean(axis=0)
+        for start, stop, step in self._steps:
+            result[start:stop] += step @ result[:start]
+        return result
 
     @cached_property
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
@@ -115,7 +174,18 @@ class Pedigree:
         return float(np.log(self._invertible_variances()).sum())
 
     def inverse(self) -> sparse.csc_array:
-        """The sparse inverse of ``A``, by Henderson's rules with inbreeding."""
+        """The inverse of ``A``, by Henderson's rules with inbreeding.
+
+        Returns
+        -------
+        sparse array, in the order of ``ids``
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> gpmm.Pedigree(["c"], ["a"], ["b"]).inverse().diagonal().tolist()
+        [1.5, 1.5, 2.0]
+        """
         deviations = sparse.eye_array(len(self)) - self._parent_means()
         weights = sparse.diags_array(1 / self._invertible_variances())
         result = sparse.csc_array(deviations.T @ weights @ deviations)
@@ -123,35 +193,72 @@ class Pedigree:
         return result
 
     def times(self, values: np.ndarray) -> np.ndarray:
-        """``A`` times (individuals, K) values, in one pass up the pedigree and one down."""
-        means, result = self._parent_means(), np.array(values, dtype=float)
-        bounds = np.searchsorted(self.generations, np.arange(1, self.generations[-1] + 2))
-        steps = [(a, b, means[a:b, :a]) for a, b in zip(bounds, bounds[1:], strict=False)]
-        for start, stop, step in reversed(steps):
+        """``A`` times some values, in one pass up the pedigree and one down.
+
+        Parameters
+        ----------
+        values : (individuals, K) array, in the order of ``ids``
+
+        Returns
+        -------
+        (individuals, K) array
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> gpmm.Pedigree(["c"], ["a"], ["b"]).times([[1], [0], [0]]).ravel().tolist()
+        [1.0, 0.0, 0.5]
+        """
+        result = np.array(values, dtype=float)
+        for start, stop, step in reversed(self._steps):
             result[:start] += step.T @ result[start:stop]
         result *= self.sampling_variances[:, None]
-        for start, stop, step in steps:
+        for start, stop, step in self._steps:
             result[start:stop] += step @ result[:start]
         return result
 
     def relationship(self, ids: Iterable[object] | None = None) -> pd.DataFrame:
-        """The dense matrix ``A`` among some individuals, by default all."""
+        """The dense matrix ``A``.
+
+        Parameters
+        ----------
+        ids : labels
+            The individuals wanted; by default all.
+
+        Returns
+        -------
+        DataFrame, with the ids on both axes
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> float(gpmm.Pedigree(["c"], ["a"], ["b"]).relationship().loc["a", "c"])
+        0.5
+        """
         labels = self.ids if ids is None else as_labels(ids)
         places = find_labels(labels, self.ids)
         if (places < 0).any():
             raise DataError(f"These ids are not in the pedigree: {listing(labels[places < 0])}.")
-        if (size := 8 * len(places) ** 2) > available_memory():
-            raise LimitError(
-                f"The dense relationships of {len(places):,} individuals need {gigabytes(size)}. "
-                "Pass the Pedigree itself as the kernel, which uses the sparse inverse."
-            )
+        advice = "Pass the Pedigree itself as the kernel, which uses the sparse inverse."
+        check_affordable(len(places), len(places) ** 2, self._dense_seconds(len(places)), advice)
         result, width = np.empty((len(places), len(places))), max(1, (1 << 22) // len(self))
         for start in range(0, len(places), width):
             some = places[start : start + width]
             selector = np.zeros((len(self), len(some)))
             selector[some, np.arange(len(some))] = 1
             result[start : start + width] = self.times(selector)[places].T
-        return pd.DataFrame(result, labels.tolist(), labels.tolist(), copy=False)
+        return labelled(result, labels, "additive")
+
+    def _dense_seconds(self, count: int) -> float:
+        """About how long `relationship` takes for so many individuals."""
+        return 12 * count * len(self) / ELEMENTS
+
+    @cached_property
+    def _steps(self) -> list[tuple[int, int, sparse.csr_array]]:
+        """Each generation's span, and the matrix that averages its members' parents."""
+        means = self._parent_means()
+        bounds = np.searchsorted(self.generations, np.arange(1, self.generations[-1] + 2))
+        return [(a, b, means[a:b, :a]) for a, b in zip(bounds, bounds[1:], strict=False)]
 
     def _parent_means(self) -> sparse.csr_array:
         """The matrix that averages each individual's parents; selfing's two halves add up."""
@@ -169,66 +276,5 @@ class Pedigree:
         return self.sampling_variances
 
 
-def pedigree_columns(names: Iterable[str]) -> list[int] | None:
-    """The places of the individual, sire and dam, if the parents' columns have usual names."""
-    bare = ["".join(filter(str.isalnum, name.lower())) for name in names]
-    bare = [name.removesuffix("id") or name for name in bare]
-    sire, dam = (
-        next((place for place, name in enumerate(bare) if name in usual), None)
-        for usual in (_SIRE_NAMES, _DAM_NAMES)
-    )
-    others = [place for place in range(len(bare)) if place not in (sire, dam)]
-    if sire is None or dam is None or not others:
-        return None
-    named = [place for place in others if bare[place] in _ID_NAMES | {"i"}]  # "i" was IID
-    return [(named or others)[0], sire, dam]
-
-
-def _coded(
-    ids: Iterable[object], sires: Iterable[object], dams: Iterable[object], unknown: set[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Every label once, and the (2, labels) positions of their parents."""
-    columns = [pd.Series(list(values), dtype=object).fillna("") for values in (ids, sires, dams)]
-    if len({len(column) for column in columns}) > 1 or not len(columns[0]):
-        raise DataError("A pedigree needs at least one individual, and a sire and dam for each.")
-    cells = as_labels(pd.concat(columns))
-    cells[pd.Index(cells).isin(unknown | {""})] = None
-    flat, labels = pd.factorize(cells)
-    codes = flat.reshape(3, -1)
-    if (codes[0] < 0).any():
-        row = int(np.argmin(codes[0]))
-        raise DataError(
-            f"Row {row + 1} of the pedigree has the id {columns[0][row]!r}, which marks an unknown "
-            "individual. If it is a real id, list the marks for unknown parents in unknown=."
-        )
-    parents = np.full((2, len(labels)), -1)
-    parents[:, codes[0]] = codes[1:]
-    differ = (np.sort(parents[:, codes[0]], axis=0) != np.sort(codes[1:], axis=0)).any(axis=0)
-    if differ.any():
-        repeated = labels[np.unique(codes[0, differ])]
-        raise DataError(f"The pedigree has duplicate ids with other parents: {listing(repeated)}.")
-    return labels, parents
-
-
-def _generations(labels: np.ndarray, parents: np.ndarray) -> np.ndarray:
-    """Depths by a depth-first search, whose stack is the loop if it meets one."""
-    sires, dams = parents.tolist()
-    waiting, open_ = -2, -3
-    depths = [waiting] * len(labels) + [-1]
-    for first in range(len(labels)):
-        path = [first] if depths[first] == waiting else []
-        while path:
-            one = path[-1]
-            depths[one] = open_
-            parent = sires[one] if depths[sires[one]] < -1 else dams[one]
-            if depths[parent] == open_:
-                loop = [repr(label) for label in labels[[*path[path.index(parent) :], parent]]]
-                shown = loop if len(loop) <= 30 else [*loop[:20], "...", *loop[-5:]]
-                raise DataError(
-                    f"The pedigree has a loop, each an offspring of the next: {' -> '.join(shown)}."
-                )
-            if depths[parent] == waiting:
-                path.append(parent)
-            else:
-                depths[path.pop()] = 1 + max(depths[sires[one]], depths[dams[one]])
-    return np.array(depths[:-1])
+def _text(values: Iterable[object]) -> np.ndarray:
+    return as_labels(pd.Series(list(values), dtype=object).where(pd.notna, ""))

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from gpmm.errors import DataError, LimitError, OptionError, gigabytes, listing, warn
+from gpmm.errors import DataError, OptionError, listing, warn
 from gpmm.genetics.codes import is_missing, spans
 from gpmm.genetics.genotypes import STRIP_CELLS, Genotypes
-from gpmm.genetics.kinship import checked_kinship
+from gpmm.genetics.kinship import check_affordable, checked_kinship, labelled
 from gpmm.genetics.labels import find_labels
 from gpmm.genetics.pedigree import Pedigree
 from gpmm.genetics.quality import allele_frequencies
-from gpmm.machine import available_memory
+from gpmm.machine import FLOPS
 
 
 def vanraden_kinship(genotypes: Genotypes | pd.DataFrame) -> pd.DataFrame:
@@ -22,6 +22,21 @@ def vanraden_kinship(genotypes: Genotypes | pd.DataFrame) -> pd.DataFrame:
     ``Z`` holds centred allele counts, with zero for missing calls, and ``p`` the frequencies in
     these genotypes. Dosages coded -1/0/1 or 0/1 give the matrix of their 0/1/2 form, and for
     polyploids the ploidy takes the place of 2.
+
+    Parameters
+    ----------
+    genotypes : `Genotypes`, or a DataFrame of dosages indexed by id
+
+    Returns
+    -------
+    DataFrame, with the ids on both axes
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> genotypes = gpmm.read_genotypes("data/genotypes.bed")
+    >>> gpmm.vanraden_kinship(genotypes).shape
+    (200, 200)
     """
     genotypes = _as_genotypes(genotypes)
     span = genotypes.coding[1] - genotypes.coding[0]
@@ -29,7 +44,7 @@ def vanraden_kinship(genotypes: Genotypes | pd.DataFrame) -> pd.DataFrame:
     # Counts are dosages times ploidy / span, and a count's variance is ploidy p q.
     scale = span**2 / _ploidy(genotypes) * np.sum(frequencies * (1 - frequencies))
     products = _products(genotypes, lambda columns: genotypes.centred(columns=columns))
-    return _labelled(products, scale, genotypes.ids)
+    return labelled(np.divide(products, scale, out=products), genotypes.ids, "additive")
 
 
 def dominance_kinship(genotypes: Genotypes | pd.DataFrame) -> pd.DataFrame:
@@ -37,6 +52,22 @@ def dominance_kinship(genotypes: Genotypes | pd.DataFrame) -> pd.DataFrame:
 
     ``W`` is ``-2 p^2``, ``2 p q`` and ``-2 q^2`` for 0, 1 and 2 copies of the allele of frequency
     ``p`` (Vitezica's coding), linear between them, and zero for a missing call.
+
+    Parameters
+    ----------
+    genotypes : `Genotypes`, or a DataFrame of dosages indexed by id
+
+    Returns
+    -------
+    DataFrame, with the ids on both axes
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> import pandas as pd
+    >>> dosages = pd.DataFrame({"m1": [0, 1, 2], "m2": [1, 1, 1]}, index=["a", "b", "c"])
+    >>> gpmm.dominance_kinship(dosages).loc["a"].tolist()
+    [1.0, 0.0, 1.0]
     """
     genotypes = _as_genotypes(genotypes)
     if (ploidy := _ploidy(genotypes)) != 2:
@@ -56,7 +87,8 @@ def dominance_kinship(genotypes: Genotypes | pd.DataFrame) -> pd.DataFrame:
     products = _products(genotypes, deviations)
     if not heterozygous:
         raise DataError("The genotypes have no heterozygous call, so they show no dominance.")
-    return _labelled(products, np.sum((2 * frequencies * (1 - frequencies)) ** 2), genotypes.ids)
+    products /= np.sum((2 * frequencies * (1 - frequencies)) ** 2)
+    return labelled(products, genotypes.ids, "dominance")
 
 
 def gaussian_kinship(
@@ -66,6 +98,22 @@ def gaussian_kinship(
 
     The mean is over pairs of different individuals. A larger bandwidth makes relationships fall
     off sooner. Missing calls get their marker's mean.
+
+    Parameters
+    ----------
+    genotypes : `Genotypes`, or a DataFrame of dosages indexed by id
+    bandwidth : a positive number
+
+    Returns
+    -------
+    DataFrame, with the ids on both axes
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> genotypes = gpmm.read_genotypes("data/genotypes.bed")
+    >>> float(gpmm.gaussian_kinship(genotypes, bandwidth=2).iloc[0, 0].round(6))
+    1.0
     """
     if not 0 < bandwidth < np.inf:
         raise OptionError(f"bandwidth must be a positive number, not {bandwidth!r}.")
@@ -75,7 +123,7 @@ def gaussian_kinship(
     for rows in spans(len(matrix), len(matrix), STRIP_CELLS):
         matrix[rows] = np.maximum(lengths[rows, None] + lengths - 2 * matrix[rows], 0)
     matrix *= -bandwidth * len(matrix) * (len(matrix) - 1) / matrix.sum()
-    return _labelled(np.exp(matrix, out=matrix), 1.0, genotypes.ids)
+    return labelled(np.exp(matrix, out=matrix), genotypes.ids, "nonadditive")
 
 
 def single_step_kinship(
@@ -87,22 +135,37 @@ def single_step_kinship(
 ) -> pd.DataFrame:
     """The matrix ``H`` that joins a pedigree and the genomic relationships of some of it.
 
-    ``H = A + A_g inv(A_gg) (G - A_gg) inv(A_gg) A_g'``, where ``g`` are the genotyped.
+    ``H = A + A_g inv(A_gg) (G - A_gg) inv(A_gg) A_g'``, where ``g`` are the genotyped. For a
+    large pedigree use `SingleStep`, which is the same kernel and is never formed.
 
     Parameters
     ----------
+    pedigree : `Pedigree`
     genomic : `Genotypes`, whose VanRaden matrix is taken, or a labelled kinship
     blend : the weight of ``A_gg`` in ``G``
     tune : whether first to shift and scale ``G`` to the mean and mean diagonal of ``A_gg``
+
+    Returns
+    -------
+    DataFrame, with the ids on both axes
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> genotypes = gpmm.read_genotypes("data/genotypes.bed")
+    >>> gpmm.single_step_kinship(gpmm.read_pedigree("data/pedigree.csv"), genotypes).shape
+    (217, 217)
     """
     if not isinstance(pedigree, Pedigree):
         raise OptionError("The first argument must be a Pedigree, as read_pedigree returns.")
     if not 0 <= blend <= 1:
         raise OptionError(f"blend must be a weight from 0 to 1, not {blend!r}.")
+    _check_single_step(pedigree, genomic)
+    if pedigree.groups:
+        warn("A dense single-step matrix has no genetic groups: those parents count as unknown.")
     frame = vanraden_kinship(genomic) if isinstance(genomic, Genotypes) else genomic
     ids, marked = checked_kinship(frame, "genomic")
     pedigree = _with_founders(pedigree, ids)
-    _check_room(len(pedigree), len(pedigree) ** 2 + 3 * len(pedigree) * len(ids))
     places = find_labels(ids, pedigree.ids)
     matrix = pedigree.relationship().to_numpy(copy=True)
     expected = matrix[np.ix_(places, places)]
@@ -116,7 +179,7 @@ def single_step_kinship(
     change = ((1 - blend) * (marked - expected)) @ regression
     for rows in spans(len(matrix), len(matrix), STRIP_CELLS):
         matrix[rows] += regression[:, rows].T @ change
-    return _labelled(_mirrored(matrix), 1.0, pedigree.ids)
+    return labelled(_mirrored(matrix), pedigree.ids, "additive")
 
 
 def _with_founders(pedigree: Pedigree, ids: np.ndarray) -> Pedigree:
@@ -133,15 +196,19 @@ def _with_founders(pedigree: Pedigree, ids: np.ndarray) -> Pedigree:
         f"founders: {listing(strangers)}."
     )
     rows = pd.concat([pedigree.to_frame(), pd.DataFrame({"id": strangers})])
-    return Pedigree.from_frame(rows, unknown=())
+    return Pedigree.from_frame(rows, unknown=(), groups=pedigree.groups)
 
 
 def _as_genotypes(given: Genotypes | pd.DataFrame) -> Genotypes:
+    """Refuses, before a call is read, those whose kinship cannot be built."""
     if not isinstance(given, Genotypes | pd.DataFrame):
         raise OptionError(
             "Give Genotypes, as read_genotypes returns, or a DataFrame indexed by id."
         )
-    return given if isinstance(given, Genotypes) else Genotypes.from_frame(given)
+    genotypes = given if isinstance(given, Genotypes) else Genotypes.from_frame(given)
+    count, advice = genotypes.shape[0], "The term 'snp' fits markers without one."
+    check_affordable(count, count * (count + 1024), _product_seconds(genotypes), advice)
+    return genotypes
 
 
 def _ploidy(genotypes: Genotypes) -> float:
@@ -151,7 +218,6 @@ def _ploidy(genotypes: Genotypes) -> float:
 def _products(genotypes: Genotypes, coded: Callable[[slice], np.ndarray]) -> np.ndarray:
     """``W W'``, from blocks of the columns of ``W``."""
     count, markers = genotypes.shape
-    _check_room(count, count**2)
     result = np.zeros((count, count), order="F")
     for columns in spans(markers if count else 0, count, max(STRIP_CELLS // 2, 256 * count)):
         result = linalg.blas.dsyrk(1.0, coded(columns).T, 1.0, result, trans=1, overwrite_c=True)
@@ -167,14 +233,16 @@ def _mirrored(matrix: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _check_room(count: int, cells: int) -> None:
-    if 8 * cells > (room := available_memory()):
-        raise LimitError(
-            f"A kinship of {count:,} individuals needs {gigabytes(8 * cells)}, and "
-            f"{gigabytes(room)} are free. The term 'snp' fits markers without one."
-        )
+def _product_seconds(genotypes: Genotypes) -> float:
+    return float(genotypes.shape[0]) ** 2 * genotypes.shape[1] / FLOPS
 
 
-def _labelled(matrix: np.ndarray, scale: float, ids: np.ndarray) -> pd.DataFrame:
-    matrix /= scale
-    return pd.DataFrame(matrix, ids.tolist(), ids.tolist(), copy=False)
+def _check_single_step(pedigree: Pedigree, genomic: Genotypes | pd.DataFrame) -> None:
+    """Before any work: ``H`` and its copy, and the products that involve the genotyped."""
+    genotyped = float(getattr(genomic, "shape", (0,))[0])
+    count = max(len(pedigree), genotyped)
+    seconds = 2 * count * genotyped * (count + 2 * genotyped) / FLOPS
+    seconds += _product_seconds(genomic) if isinstance(genomic, Genotypes) else 0
+    cells = 2 * count**2 + 3 * count * genotyped + 4 * genotyped**2
+    advice = "gpmm.SingleStep(pedigree, genotypes) is the same kernel, and is never formed."
+    check_affordable(int(count), cells, seconds, advice)

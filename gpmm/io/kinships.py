@@ -1,33 +1,32 @@
 """Relationship matrices: square tables, TASSEL's layout, triplets and GCTA's binary GRM."""
 
 import os
-from collections.abc import Iterable, Sequence
-from itertools import islice
+import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
-from gpmm.errors import FileFormatError, listing, warn
-from gpmm.genetics.kinship import checked_kinship
-from gpmm.io import limits
-from gpmm.io.cells import Missing
-from gpmm.io.delimited import Delimited, Row, is_number, open_source
+from gpmm.errors import DataError, FileFormatError, warn
+from gpmm.genetics.kinship import check_affordable, looks_inverted, symmetric_table
+from gpmm.io.delimited import Delimited, open_source
 from gpmm.io.files import FilePath, chosen, companion, existing, reading
-from gpmm.io.matrices import NumberParser, batches
+from gpmm.io.kinship_text import empty_matrix, read_text
 from gpmm.io.plink import fixed_rows
-from gpmm.io.text import Line, TextFile
+from gpmm.io.text import TextFile
+from gpmm.machine import FLOPS
 
 FORMATS = ("square", "tassel", "triplets", "gcta")
-_ENTRY_BYTES = 24  # the matrix, and two more while it is checked
-_FORMS = "A kinship is a square table, or triplets of id, id and value."
-_UNLABELLED = "the matrix is unlabelled. Individuals are matched by id, so it needs their ids."
+_INVERSE = re.compile(r"invers|(?<![a-z])(?:[aghkd]|grm|kin)?inv(?![a-z])|\.s?giv\b", re.IGNORECASE)
 
 
 def read_kinship(
     path: FilePath,
     *,
     format: str | None = None,
+    inverse: bool | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -38,20 +37,63 @@ def read_kinship(
 
     Parameters
     ----------
+    path : a text file, a workbook, a Parquet file or GCTA's binary GRM
     format : "square", "tassel", "triplets" or "gcta"
+    inverse : bool
+        Whether the file holds the inverse, which is then inverted. By default a file that is
+        named or headed as one is refused, and one whose values look like it draws a warning.
     separator, decimal, encoding, sheet, skip_rows : as for `read_table`
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> gpmm.Pedigree(["c"], ["a"], ["b"]).relationship().to_csv("kinship.csv")
+    >>> gpmm.read_kinship("kinship.csv").loc["c"].tolist()
+    [0.5, 0.5, 1.0]
     """
     chosen(format, "format", FORMATS)
     chosen(decimal, "decimal", ".,")
     file = _main_file(path)
     with reading(file):
+        words, absent = [file.name], 0
         if format == "gcta" or (format is None and file.name.lower().endswith(".grm.bin")):
             frame = _read_gcta(file, encoding)
         else:
             table = Delimited(open_source(file, encoding, sheet, skip_rows), separator)
-            frame = _read_text(table, format, decimal)
-        ids, matrix = checked_kinship(frame, file.name)
-        return _frame(matrix, ids.tolist(), ids.tolist())
+            frame = read_text(table, format, decimal)
+            words += [c for _, cells in table.head[:5] for c in cells[:3] if c not in frame.index]
+            absent = frame.attrs.get("absent", 0)
+        ids, matrix = symmetric_table(frame, file.name)
+        del frame
+        if inverse:
+            matrix = _inverted(matrix)
+        elif inverse is None:
+            _check_not_inverse(file, words, matrix)
+        if absent and not inverse:
+            warn(f"{file}: {absent:,} pairs are not listed, and were taken as unrelated.")
+        return pd.DataFrame(matrix, ids.tolist(), ids.tolist(), copy=False)
+
+
+def _check_not_inverse(file: Path, words: list[str], matrix: np.ndarray) -> None:
+    advice = "Pass inverse=True to invert it, or inverse=False if it is the kinship itself."
+    if word := next(filter(_INVERSE.search, words), None):
+        raise DataError(f"{word!r} says that it holds the inverse of a kinship. {advice}")
+    if looks_inverted(matrix):
+        warn(f"{file}: it looks like an inverse: close relatives have negative entries. {advice}")
+
+
+def _inverted(matrix: np.ndarray) -> np.ndarray:
+    size = len(matrix)
+    check_affordable(size, 3 * size**2, 3 * size**3 / FLOPS, "Read the pedigree itself instead.")
+    try:
+        result = linalg.cho_solve(linalg.cho_factor(matrix, overwrite_a=True), np.eye(size))
+    except linalg.LinAlgError as error:
+        raise DataError("it is not positive definite, so it is no kinship's inverse.") from error
+    return (result + result.T) / 2
 
 
 def _main_file(path: FilePath) -> Path:
@@ -73,144 +115,9 @@ def _read_gcta(path: Path, encoding: str | None) -> pd.DataFrame:
         raise FileFormatError(
             f"{path}: it has {size:,} bytes, but the {len(ids):,} ids beside it need {expected:,}."
         )
-    matrix = _empty(path, len(ids))
+    matrix = empty_matrix(path, len(ids))
     with path.open("rb") as file, np.errstate(invalid="ignore"):
         for row in range(len(ids)):
             values = np.frombuffer(file.read(4 * (row + 1)), "<f4")
             matrix[row, : row + 1] = matrix[: row + 1, row] = values
-    return _frame(matrix, ids, ids)
-
-
-def _read_text(table: Delimited, format: str | None, decimal: str | None) -> pd.DataFrame:
-    def parser(columns: Sequence[str]) -> NumberParser:
-        def name(place: int) -> str:
-            return f"column {columns[place]!r}" if columns else f"value {place + 1:,}"
-
-        return NumberParser(table.source, table.separator, decimal, Missing.of(()), name)
-
-    rows = [(number, _trimmed(cells)) for number, cells in table.head]
-    place = table.header_place()
-    counts = [(n, c[0]) for n, c in rows[: place + 1] if len(c) == 1 and c[0].isdecimal()]
-    counts = [(n, c) for n, c in counts if len(c) < 10 and _follows_count(rows, n, int(c))]
-    if format == "tassel" and not counts:
-        raise table.error("TASSEL's layout begins with the number of individuals.", rows[0][0])
-    if counts and format in (None, "tassel"):
-        return _read_square(table, parser([]), counts[-1][0] + 1, int(counts[-1][1]), None, True)
-    rows = rows[place:]
-    number, header = rows[0]
-    if format == "triplets" or (format is None and _are_triplets(rows)):
-        first = number if len(header) > 2 and is_number(header[2]) else number + 1
-        return _read_triplets(table, parser(["value"]), first)
-    # The number of lines tells which labels a square table has.
-    width, below = len(header), rows[1][1] if len(rows) > 1 else [""]
-    limits.Budget(table.source.path).check(_ENTRY_BYTES * width**2)
-    height = sum(1 for _ in islice(table.lines(number), width + 2))
-    if height == width - 1 and all(map(is_number, header[1:])):  # on its rows only
-        return _read_square(table, parser([]), number, height, None, True)
-    if height == width + 1 and header[0]:  # a header with no corner, as R writes it
-        labelled = len(below) > width or not is_number(below[0]) or 2 == len(below) < width
-        return _read_square(table, parser(header), number + 1, width, header, labelled)
-    if is_number(header[0]) and header[0] != str(width - 1):
-        raise table.error(_UNLABELLED)
-    return _read_square(table, parser(header[1:]), number + 1, width - 1, header[1:], True)
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=1)]
-
-
-def _follows_count(rows: list[Row], line: int, count: int) -> bool:
-    """Whether the row after a lone number is the first of a matrix or triangle of that size."""
-    return next((len(cells) in (2, count + 1) for number, cells in rows if number > line), False)
-
-
-def _are_triplets(rows: list[Row]) -> bool:
-    """Three columns are triplets, unless they are a square table of two or three individuals."""
-    if any(len(cells) > 3 for _, cells in rows) or len(rows[-1][1]) != 3:
-        return False
-    if not rows[0][1][0] or rows[0][1][1:] == [cells[0] for _, cells in rows[1:]]:
-        return False
-    body = [cells for _, cells in rows if len(cells) == 3]
-    return (
-        any(cells[0] == cells[1] for cells in body) or len(rows) > 4 or not is_number(body[-1][1])
-    )
-
-
-def _read_square(
-    table: Delimited,
-    parser: NumberParser,
-    first: int,
-    count: int,
-    columns: list[str] | None,
-    labelled: bool,
-) -> pd.DataFrame:
-    """A matrix, or its lower triangle, with ids on its rows, on its columns or on both."""
-    matrix, ids, done = _empty(table.source.path, count), [], 0
-    for batch in batches(table.lines(first)):
-        rows: list[Line] = []
-        for number, line in batch:
-            labels, text = table.split_labels(line, int(labelled))
-            ids += labels
-            row = done + len(rows)
-            if row == count:
-                raise table.error(
-                    f"there are more rows than the {count:,} columns. {_FORMS}", number
-                )
-            if text is not None and text.count(table.separator) == row:
-                text += (table.separator + "NA") * (count - row - 1)
-            rows.append((number, parser.evened(number, text, count)))
-        matrix[done : done + len(rows)] = parser.parse(rows, count, np.float64)
-        done += len(rows)
-    if done < count or not count:
-        raise table.error(f"there are {done:,} rows of {count:,} values. {_FORMS}")
-    if columns in (None, ids) or not labelled:
-        gaps = np.isnan(matrix)
-        if any(np.array_equal(half, ~np.tri(count, dtype=bool)) for half in (gaps, gaps.T)):
-            np.copyto(matrix, matrix.T, where=gaps)
-    return _frame(matrix, ids or columns or [], columns or ids)
-
-
-def _read_triplets(table: Delimited, parser: NumberParser, first: int) -> pd.DataFrame:
-    places: dict[str, int] = {}
-    pairs, values = [], []
-    budget, size = limits.Budget(table.source.path), 0
-    for batch in batches(table.lines(first)):
-        rows, found = [], []
-        for number, line in batch:
-            labels, text = table.split_labels(line, 2)
-            if "" in labels:
-                raise table.error("a triplet has two ids and a value.", number)
-            found.append([places.setdefault(label, len(places)) for label in labels])
-            rows.append((number, parser.evened(number, text, 1)))
-        pairs.append(np.array(found))
-        values.append(parser.parse(rows, 1, np.float64).ravel())
-        if np.isnan(values[-1]).any():
-            raise table.error("the value is missing.", rows[np.isnan(values[-1]).argmax()][0])
-        size += 64 * len(rows)
-        budget.check(size, table.source.share)
-        budget.check(_ENTRY_BYTES * len(places) ** 2)
-    if not places:
-        raise table.error("it has a header and no rows.")
-    ids, (down, across), entries = list(places), np.concatenate(pairs).T, np.concatenate(values)
-    matrix = _empty(table.source.path, len(ids))
-    matrix[down, across] = entries
-    if (differ := matrix[down, across] != entries).any():
-        pair = listing([ids[down[differ.argmax()]], ids[across[differ.argmax()]]])
-        raise table.error(f"the pair {pair} is there twice, with different values.")
-    if (bare := np.isnan(matrix.diagonal())).any():
-        lacking = listing(np.array(ids, object)[bare])
-        raise table.error(f"these ids have no relationship with themselves: {lacking}.")
-    np.copyto(matrix, matrix.T, where=np.isnan(matrix))
-    if absent := int(np.isnan(matrix).sum()) // 2:
-        warn(f"{table.source.path}: {absent:,} pairs are not listed, and were taken as unrelated.")
-        matrix[np.isnan(matrix)] = 0
-    return _frame(matrix, ids, ids)
-
-
-def _empty(path: Path, count: int) -> np.ndarray:
-    limits.Budget(path).check(_ENTRY_BYTES * count**2)
-    return np.full((count, count), np.nan)
-
-
-def _frame(matrix: np.ndarray, rows: list[str], columns: list[str]) -> pd.DataFrame:
-    return pd.DataFrame(matrix, rows, columns, copy=False)
+    return pd.DataFrame(matrix, ids, ids, copy=False)

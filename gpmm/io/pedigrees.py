@@ -3,10 +3,14 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from gpmm.errors import OptionError, suggestion
-from gpmm.genetics.pedigree import UNKNOWN, Pedigree, pedigree_columns
-from gpmm.io import limits, names
-from gpmm.io.delimited import SPACES, Delimited, Row, bare_name, is_number, open_source
+from gpmm.genetics.parents import UNKNOWN, could_be_mark
+from gpmm.genetics.pedigree import Pedigree
+from gpmm.genetics.pedigree_columns import roles_of, trio_of, within_families
+from gpmm.io import limits
+from gpmm.io.delimited import SPACES, Delimited, Row, is_number, open_source
 from gpmm.io.files import FilePath, existing, reading
 
 
@@ -16,6 +20,7 @@ def read_pedigree(
     columns: Sequence[str | int] | None = None,
     header: bool | None = None,
     unknown: Iterable[object] = UNKNOWN,
+    groups: Iterable[object] = (),
     separator: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
@@ -25,11 +30,27 @@ def read_pedigree(
 
     Parameters
     ----------
-    columns : the names, or positions from 0, of the individual, its sire and its dam; by default
-        found by their usual names, or else the first three (the next three in a ``.fam`` file)
-    header : whether the file has one
-    unknown : the marks of an unknown parent
+    path : a text file, a workbook, a Parquet file or PLINK's ``.fam``
+    columns : three names, or positions from 0
+        Those of the individual, its sire and its dam. By default they are found by their headers,
+        and are the first three where there is no header.
+    header : bool
+        Whether the file has one.
+    unknown : labels
+        The marks of an unknown parent. Usual ones are recognised as well, unless this is empty.
+    groups : labels
+        The parents that are genetic groups. Each gets a fixed effect, which ``gebv`` includes.
     separator, encoding, sheet, skip_rows : as for `read_table`
+
+    Returns
+    -------
+    Pedigree
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> len(gpmm.read_pedigree("data/pedigree.csv"))
+    217
     """
     if columns is not None and (isinstance(columns, str) or len(columns) != 3):
         raise OptionError("columns must name three columns: individual, sire and dam.")
@@ -37,19 +58,29 @@ def read_pedigree(
     with reading(file):
         source = open_source(file, encoding, sheet, skip_rows)
         table = Delimited(source, separator, limits.TABLE_COLUMNS)
-        (first, cells), headed = _first_row(table, columns)
+        (first, names), headed = _first_row(table, columns)
         headed = headed if header is None else header
+        body = [row for number, row in table.head if number >= first + headed]
+        shifted = headed and bool(body) and all(len(r) == len(names) + 1 and r[-1] for r in body)
+        cells = _columns(table, first + headed, len(names) + shifted)[shifted:]  # R's row names
         if columns is not None:
-            places = [_place(column, cells if headed else []) for column in columns]
+            trio = [cells[_place(column, names, headed)] for column in columns]
+        elif not headed and len(cells) > 3 and _is_plink(file.suffixes, cells):
+            trio = within_families(cells[0], cells[1:4], plink=True)
         else:
-            usual = [1, 2, 3] if file.suffix.lower() == ".fam" else [0, 1, 2]
-            usual = [1, 2, 3] if headed and not cells[0] and len(cells) > 3 else usual
-            places = (headed and pedigree_columns(cells)) or usual
-        width = len(cells)
-        if headed and all(len(row) == width + 1 and row[-1] for n, row in table.head if n > first):
-            places, width = [place + 1 for place in places], width + 1  # R's row names
-        trios = _trios(table, first + headed, places, width)
-        return Pedigree(*zip(*trios, strict=True), unknown=unknown)
+            used = [k for k, own in enumerate(cells) if k < 3 or any(own) or (headed and names[k])]
+            trio = trio_of([names[k] for k in used] if headed else None, [cells[k] for k in used])
+        return Pedigree(*trio, unknown=unknown, groups=groups)
+
+
+def _is_plink(suffixes: list[str], cells: list[np.ndarray]) -> bool:
+    """Family, individual, father, mother, sex and trait: by the file's name, or by its content."""
+    if {".fam", ".tfam"} & {suffix.lower() for suffix in suffixes}:
+        return True
+    if len(cells) < 6 or not set(cells[4]) <= {"0", "1", "2"}:
+        return False
+    in_families = len(set(cells[0])) < len(cells[0]) or np.array_equal(cells[0], cells[1])
+    return in_families and {*cells[2], *cells[3]} <= {"0", *cells[1]}
 
 
 def _first_row(table: Delimited, columns: Sequence[str | int] | None) -> tuple[Row, bool]:
@@ -57,42 +88,49 @@ def _first_row(table: Delimited, columns: Sequence[str | int] | None) -> tuple[R
     wanted = {column for column in columns or () if isinstance(column, str)}
     uses = Counter(cell for _, cells in table.head for cell in cells)
     for row in table.head[: 1 if table.source.header_given else 20]:
-        places = pedigree_columns(row[1])  # names that recur are parents, called Sire and Dam
-        if (wanted and wanted <= set(row[1])) or (places and uses[row[1][places[1]]] == 1):
+        # Names that recur or hold a digit may be those of parents: Sire and Dam, or P1 and P2.
+        once = [cell for cell in row[1] if cell and uses[cell] == 1]
+        coded = [cell for cell in once if any(map(str.isdigit, cell)) and len(cell) < 3]
+        roles, sure = set(roles_of(once)), set(roles_of([c for c in once if c not in coded]))
+        headed = {"sire", "dam"} <= roles and bool(sure - {""})
+        headed |= len(sure & {"individual", "sire", "dam"}) > 1 and len(row[1]) >= 3
+        if headed or (wanted and wanted <= set(row[1])):
             return row, True
     rows = [row for row in table.head if len(row[1]) >= 3 and not row[1][0].startswith("#")]
     if not rows:
         raise table.error("a pedigree needs three columns: individual, sire and dam.")
     cells, later = rows[0][1][:3], [cell for _, row in rows[1:] for cell in row[:3]]
-    numbered = bool(later) and all(is_number(cell) or cell in UNKNOWN for cell in later)
-    worded = not any(is_number(cell) or cell in UNKNOWN for cell in cells[1:])
-    named = bare_name(cells[0]) in names.INDIVIDUAL | names.EITHER | {""}
+    later = [cell for cell in later if not could_be_mark(cell)]
+    numbered = bool(later) and all(map(is_number, later))
+    worded = not any(is_number(c) or could_be_mark(c) or uses[c] > 1 for c in cells[1:])
+    named = not cells[0] or roles_of(cells[:1]) == ["individual"]
     plain = not any(map(str.isdigit, "".join(cells))) and not set(cells) & set(later)
-    coded = bool(later) and all(c in UNKNOWN or any(map(str.isdigit, c)) for c in later)
-    return rows[0], bool(wanted) or (worded and (numbered or named or (plain and coded)))
+    digits = bool(later) and all(any(map(str.isdigit, cell)) for cell in later)
+    return rows[0], bool(wanted) or (worded and (numbered or named or (plain and digits)))
 
 
-def _place(column: str | int, header: list[str]) -> int:
-    if isinstance(column, int) and column >= 0:
+def _place(column: str | int, names: list[str], headed: bool) -> int:
+    if isinstance(column, int) and 0 <= column < len(names):
         return column
-    if column not in header:
-        raise OptionError(f"The pedigree has no column {column!r}. {suggestion(column, header)}")
-    return header.index(str(column))
+    if not headed or column not in names:
+        hint = suggestion(column, names if headed else range(len(names)))
+        raise OptionError(f"The pedigree has no column {column!r}. {hint}")
+    return names.index(str(column))
 
 
-def _trios(table: Delimited, first: int, places: list[int], width: int) -> list[list[str]]:
-    budget, trios, size = limits.Budget(table.source.path), [], 0
+def _columns(table: Delimited, first: int, width: int) -> list[np.ndarray]:
+    budget, rows, size = limits.Budget(table.source.path), [], 0
     for number, cells in table.rows(first):
         uneven = len(cells) != width if table.separator == SPACES else any(cells[width:])
-        if uneven or len(cells) <= max(places):
+        if uneven or len(cells) < 3:
             raise table.error(
-                f"there are {len(cells):,} cells, not {max(width, max(places) + 1):,}. Write 0 or "
-                "NA for an unknown parent, and quote ids that hold the separator.",
+                f"there are {len(cells):,} cells, not {max(width, 3):,}. Write 0 or NA for an "
+                "unknown parent, and quote ids that hold the separator.",
                 number,
             )
-        trios.append([cells[place].strip() for place in places])
-        size += 5 * limits.LABEL_BYTES + sum(map(len, cells)) + len(cells)
+        rows.append([cell.strip() for cell in cells[:width]] + [""] * (width - len(cells)))
+        size += 4 * limits.LABEL_BYTES + 70 * width + sum(map(len, cells))
         budget.check(size, table.source.share)
-    if not trios:
+    if not rows:
         raise table.error("it has a header and no rows.")
-    return trios
+    return list(np.array(rows, dtype=object).T)

@@ -2,8 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import gpmm
 from gpmm import DataError
-from gpmm.genetics.kinship import checked_kinship
+from gpmm.genetics.kinship import checked_kinship, looks_inverted
 
 KINSHIP = pd.DataFrame([[2, 0.5, 0], [0.5, 1, 0.25], [0, 0.25, 1.5]], [7, 8, 9], ["7", "8", "9"])
 
@@ -35,3 +36,27 @@ def test_rounding_is_averaged_away():
 def test_bad_kinships_are_refused(given, message):
     with pytest.raises(DataError, match=message):
         checked_kinship(given, "K")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_inverses_are_told_from_kinships(seed):
+    trial = gpmm.simulate(lines=80, markers=300, environments=1, seed=seed)
+    genomic = gpmm.vanraden_kinship(trial.genotypes).to_numpy()
+    for kinship in (trial.pedigree.relationship().to_numpy(), genomic + 0.01 * np.eye(80)):
+        assert looks_inverted(np.linalg.inv(kinship))
+        for size in (3, 5, 10, 25, 80):
+            some = np.random.default_rng(seed).permutation(80)[:size]
+            assert not looks_inverted(kinship[np.ix_(some, some)])
+
+
+def test_dense_builders_refuse_before_they_read_a_call(monkeypatch):
+    few = gpmm.Genotypes.from_frame(pd.DataFrame([[0, 1], [2, 1]], ["a", "b"]))
+    pedigree = gpmm.Pedigree(["a"], ["b"], ["c"])
+    monkeypatch.setattr(gpmm.Pedigree, "__len__", lambda _: 3_000_000)
+    with pytest.raises(gpmm.LimitError, match="3,000,000 individuals needs.*SingleStep"):
+        gpmm.single_step_kinship(pedigree, few)
+    for builder in (gpmm.vanraden_kinship, gpmm.dominance_kinship, gpmm.gaussian_kinship):
+        for shape, message in (((10**6, 10), "GB"), ((3000, 10**8), "hours")):
+            monkeypatch.setattr(type(few), "shape", shape)
+            with pytest.raises(gpmm.LimitError, match=message):
+                builder(few)

@@ -59,3 +59,41 @@ def test_gcta_by_its_prefix_and_cut_short(tmp_path):
     path.write_bytes(path.read_bytes()[:-4])
     with pytest.raises(FileFormatError, match="30 ids"):
         read_kinship(path)
+
+
+A = forms.TRIAL.pedigree.relationship()
+A_INVERSE = pd.DataFrame(forms.TRIAL.pedigree.inverse().toarray(), A.index, A.index)
+
+
+@pytest.mark.parametrize(("name", "header"), [("k.csv", "Ainverse"), ("Ginv.csv", "x")])
+def test_a_declared_inverse_is_refused_or_inverted(file_of, name, header):
+    entries = A_INVERSE.stack().loc[lambda values: values != 0].reset_index()
+    path = file_of(entries.to_csv(index=False, header=["Row", "Column", header]), name)
+    with pytest.raises(FileFormatError, match="inverse=True"):
+        read_kinship(path)
+    found = read_kinship(path, inverse=True)
+    pd.testing.assert_frame_equal(found, A, check_like=True, atol=1e-9)
+
+
+def test_an_undeclared_inverse_is_noticed(file_of):
+    path = file_of(A_INVERSE.to_csv())
+    with pytest.warns(GpmmWarning, match="looks like an inverse"):
+        read_kinship(path)
+    np.testing.assert_allclose(read_kinship(path, inverse=False), A_INVERSE)
+
+
+@pytest.mark.parametrize("layout", ["square", "cornered", "margins", "triplets"])
+def test_totals_are_left_out(file_of, layout):
+    table = pd.concat([A, A.sum().to_frame("Total").T])
+    text = {
+        "square": table.to_csv(),
+        "cornered": table.to_csv(index_label="id"),
+        "margins": table.assign(Total=table.sum(axis=1)).to_csv(),
+        "triplets": A.stack().to_csv(header=False) + "Total,,99\n",
+    }[layout]
+    with pytest.warns(GpmmWarning, match="'Total'"):
+        pd.testing.assert_frame_equal(read_kinship(file_of(text)), A)
+
+
+def test_an_individual_may_be_called_total(file_of):
+    assert read_kinship(file_of(",a,Total\na,1,0.2\nTotal,0.2,1\n")).shape == (2, 2)

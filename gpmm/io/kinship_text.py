@@ -1,0 +1,169 @@
+"""The layouts of a kinship in text: a square table, a triangle, or triplets."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gpmm.errors import listing, warn
+from gpmm.genetics.kinship import is_total
+from gpmm.io import limits
+from gpmm.io.cells import Missing
+from gpmm.io.delimited import Delimited, Row, is_number
+from gpmm.io.matrices import NumberParser, batches
+from gpmm.io.text import Line
+
+_ENTRY_BYTES = 24  # the matrix, and two more while it is checked
+_FORMS = "A kinship is a square table, or triplets of id, id and value."
+_UNLABELLED = "the matrix is unlabelled. Individuals are matched by id, so it needs their ids."
+
+
+def read_text(table: Delimited, format: str | None, decimal: str | None) -> pd.DataFrame:
+    def parser(columns: Sequence[str]) -> NumberParser:
+        def name(place: int) -> str:
+            return f"column {columns[place]!r}" if columns else f"value {place + 1:,}"
+
+        return NumberParser(table.source, table.separator, decimal, Missing.of(()), name)
+
+    rows = [(number, _trimmed(cells)) for number, cells in table.head]
+    place = table.header_place()
+    counts = [(n, c[0]) for n, c in rows[: place + 1] if len(c) == 1 and c[0].isdecimal()]
+    counts = [(n, c) for n, c in counts if len(c) < 10 and _follows_count(rows, n, int(c))]
+    if format == "tassel" and not counts:
+        raise table.error("TASSEL's layout begins with the number of individuals.", rows[0][0])
+    if counts and format in (None, "tassel"):
+        return _read_square(table, parser([]), counts[-1][0] + 1, int(counts[-1][1]), None, True)
+    rows = rows[place:]
+    if len(rows) > 2 and is_total(rows[-1][1][0]) and rows[-1][1][0] not in rows[0][1]:
+        rows = rows[:-1]
+    number, header = rows[0]
+    if format == "triplets" or (format is None and _are_triplets(rows)):
+        first = number if len(header) > 2 and is_number(header[2]) else number + 1
+        return _read_triplets(table, parser(["value"]), first)
+    # The number of lines tells which labels a square table has.
+    width, below = len(header), rows[1][1] if len(rows) > 1 else [""]
+    limits.Budget(table.source.path).check(_ENTRY_BYTES * width**2)
+    height = sum(1 for _ in islice(_body(table, number, header, quiet=True), width + 2))
+    if height == width - 1 and all(map(is_number, header[1:])):  # on its rows only
+        return _read_square(table, parser([]), number, height, None, True)
+    if height == width + 1 and header[0]:  # a header with no corner, as R writes it
+        labelled = len(below) > width or not is_number(below[0]) or 2 == len(below) < width
+        return _read_square(table, parser(header), number + 1, width, header, labelled)
+    if is_number(header[0]) and header[0] != str(width - 1):
+        raise table.error(_UNLABELLED)
+    return _read_square(table, parser(header[1:]), number + 1, width - 1, header[1:], True)
+
+
+def _body(table: Delimited, first: int, ids: Sequence[str], quiet: bool = False) -> Iterator[Line]:
+    """The lines from a number on, less a last one of totals whose label is not among the ids."""
+    lines = table.lines(first)
+    if (last := next(lines, None)) is None:
+        return
+    for line in lines:
+        yield last
+        last = line
+    label, *cells = table.split(last[1])
+    if not is_total(label) or label in ids or label in cells:
+        yield last
+    elif not quiet:
+        warn(f"{table.source.path}: its last row, {label!r}, is no individual, and was left out.")
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=1)]
+
+
+def _follows_count(rows: list[Row], line: int, count: int) -> bool:
+    """Whether the row after a lone number is the first of a matrix or triangle of that size."""
+    return next((len(cells) in (2, count + 1) for number, cells in rows if number > line), False)
+
+
+def _are_triplets(rows: list[Row]) -> bool:
+    """Three columns are triplets, unless they are a square table of two or three individuals."""
+    if any(len(cells) > 3 for _, cells in rows) or len(rows[-1][1]) != 3:
+        return False
+    if not rows[0][1][0] or rows[0][1][1:] == [cells[0] for _, cells in rows[1:]]:
+        return False
+    body = [cells for _, cells in rows if len(cells) == 3]
+    return (
+        any(cells[0] == cells[1] for cells in body) or len(rows) > 4 or not is_number(body[-1][1])
+    )
+
+
+def _read_square(
+    table: Delimited,
+    parser: NumberParser,
+    first: int,
+    count: int,
+    columns: list[str] | None,
+    labelled: bool,
+) -> pd.DataFrame:
+    """A matrix, or its lower triangle, with ids on its rows, on its columns or on both."""
+    matrix, ids, done = empty_matrix(table.source.path, count), [], 0
+    for batch in batches(_body(table, first, columns or ())):
+        rows: list[Line] = []
+        for number, line in batch:
+            labels, text = table.split_labels(line, int(labelled))
+            ids += labels
+            row = done + len(rows)
+            if row == count:
+                raise table.error(
+                    f"there are more rows than the {count:,} columns. {_FORMS}", number
+                )
+            if text is not None and text.count(table.separator) == row:
+                text += (table.separator + "NA") * (count - row - 1)
+            rows.append((number, parser.evened(number, text, count)))
+        matrix[done : done + len(rows)] = parser.parse(rows, count, np.float64)
+        done += len(rows)
+    if done < count or not count:
+        raise table.error(f"there are {done:,} rows of {count:,} values. {_FORMS}")
+    if columns in (None, ids) or not labelled:
+        gaps = np.isnan(matrix)
+        if any(np.array_equal(half, ~np.tri(count, dtype=bool)) for half in (gaps, gaps.T)):
+            np.copyto(matrix, matrix.T, where=gaps)
+    return pd.DataFrame(matrix, ids or columns or [], columns or ids, copy=False)
+
+
+def _read_triplets(table: Delimited, parser: NumberParser, first: int) -> pd.DataFrame:
+    places: dict[str, int] = {}
+    pairs, values = [], []
+    budget, size = limits.Budget(table.source.path), 0
+    for batch in batches(_body(table, first, ())):
+        rows, found = [], []
+        for number, line in batch:
+            labels, text = table.split_labels(line, 2)
+            if "" in labels:
+                raise table.error("a triplet has two ids and a value.", number)
+            found.append([places.setdefault(label, len(places)) for label in labels])
+            rows.append((number, parser.evened(number, text, 1)))
+        pairs.append(np.array(found))
+        values.append(parser.parse(rows, 1, np.float64).ravel())
+        if np.isnan(values[-1]).any():
+            raise table.error("the value is missing.", rows[np.isnan(values[-1]).argmax()][0])
+        size += 64 * len(rows)
+        budget.check(size, table.source.share)
+        budget.check(_ENTRY_BYTES * len(places) ** 2)
+    if not places:
+        raise table.error("it has a header and no rows.")
+    ids, (down, across), entries = list(places), np.concatenate(pairs).T, np.concatenate(values)
+    matrix = empty_matrix(table.source.path, len(ids))
+    matrix[down, across] = entries
+    if (differ := matrix[down, across] != entries).any():
+        pair = listing([ids[down[differ.argmax()]], ids[across[differ.argmax()]]])
+        raise table.error(f"the pair {pair} is there twice, with different values.")
+    if (bare := np.isnan(matrix.diagonal())).any():
+        lacking = listing(np.array(ids, object)[bare])
+        raise table.error(f"these ids have no relationship with themselves: {lacking}.")
+    np.copyto(matrix, matrix.T, where=np.isnan(matrix))
+    absent = int(np.isnan(matrix).sum()) // 2
+    matrix[np.isnan(matrix)] = 0
+    frame = pd.DataFrame(matrix, ids, ids, copy=False)
+    frame.attrs["absent"] = absent
+    return frame
+
+
+def empty_matrix(path: Path, count: int) -> np.ndarray:
+    limits.Budget(path).check(_ENTRY_BYTES * count**2)
+    return np.full((count, count), np.nan)
