@@ -71,6 +71,13 @@ class Product(Relationship):
         cells = self.n_levels * columns
         return sum(p.product_seconds(cells // p.n_levels) + cells / ELEMENTS for p in self.parts)
 
+    @property
+    def product_bytes(self) -> float:
+        return sum(part.product_bytes for part in self.parts)
+
+    def typical_variance(self) -> float:
+        return math.prod(part.typical_variance() for part in self.parts)
+
     def block_seconds(self, size: int) -> float:
         each = (part.block_seconds(min(size, part.n_levels)) for part in self.parts)
         return sum(each) + 2 * len(self.parts) * size**2 / ELEMENTS

@@ -25,6 +25,22 @@ class SparseInverse:
     log_determinant: float
 
 
+@dataclass(frozen=True, eq=False)
+class MarkerEffects:
+    """Values as ``Z effects + constant + polygenic``, which score newly genotyped individuals.
+
+    Attributes
+    ----------
+    effects : (markers, columns)
+    constant : (columns,)
+    polygenic : (levels, columns) what the markers leave out; zero for an individual of no level
+    """
+
+    effects: np.ndarray
+    constant: np.ndarray
+    polygenic: np.ndarray
+
+
 class Factor(Protocol):
     """A (levels, effects) matrix ``Z`` such that ``K = Z Z'``: centred genotypes."""
 
@@ -53,6 +69,8 @@ class Relationship(ABC):
     Attributes
     ----------
     ids : the levels' labels, by which records are matched to them
+    genotypes : the `Genotypes` on which it rests, if any
+    notes : sentences for a fit's summary
     kind : the word for it in messages and in `Capabilities`
     independent : whether ``K`` is the identity
     n_axes : how many autocorrelations are estimated with it
@@ -70,6 +88,8 @@ class Relationship(ABC):
     """
 
     ids: Any = None
+    genotypes: Any = None
+    notes: tuple[str, ...] = ()
     kind = "kernel"
     independent = False
     n_axes = 0
@@ -147,6 +167,16 @@ class Relationship(ABC):
         """The matrix that takes effects to values, if the effects are independent."""
         return None
 
+    @property
+    def approximation(self) -> "Relationship | None":
+        """One that is near this and has a sparse inverse, to precondition with."""
+        return None
+
+    def marker_effects(self, effects: np.ndarray) -> MarkerEffects | None:
+        """What (levels, columns) values imply for the markers of `genotypes`, if the effects are
+        not the markers' own."""
+        return None
+
     def eigenbasis(self, columns: float = np.inf) -> Eigenbasis:
         """The eigenvalues and eigenvectors, for rotating so many columns in all."""
         return Eigenbasis(self.block(np.arange(self.n_levels)), columns)
@@ -162,6 +192,15 @@ class Relationship(ABC):
     def product_seconds(self, columns: int = 1) -> float:
         """About how long `times` takes."""
         return self.n_levels**2 * (2 * columns / FLOPS + 0.2 / ELEMENTS)
+
+    @property
+    def product_bytes(self) -> float:
+        """What `times` allocates once and keeps, such as packed genotypes."""
+        return 0.0
+
+    def typical_variance(self) -> float:
+        """About the mean of the diagonal, found cheaply, for starting values."""
+        return float(self._variances(np.arange(0, self.n_levels, -(-self.n_levels // 256))).mean())
 
     def block_seconds(self, size: int) -> float:
         """About how long a square `block` takes."""
@@ -252,6 +291,10 @@ class Subset(Relationship):
         if self.formed:
             return super().product_seconds(columns)
         return self.whole.product_seconds(columns)
+
+    @property
+    def product_bytes(self) -> float:
+        return self.whole.product_bytes
 
     def block_seconds(self, size: int) -> float:
         return size**2 / ELEMENTS if self.formed else self.whole.block_seconds(size)
