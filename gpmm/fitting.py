@@ -72,7 +72,7 @@ class Resources:
         opened = open_genotypes(genotypes, known_ids=ids)
         if not opened.on_disk:
             return opened
-        size = opened.shape[0] * opened.shape[1] * opened.dosages.dtype.itemsize
+        size = opened.shape[0] * opened.shape[1] * opened.dtype.itemsize
         if self.client is not None or size > _RESIDENT_SHARE * self.budget():
             return opened
         return open_genotypes(genotypes, on_disk=False, known_ids=ids)

@@ -22,14 +22,18 @@ def name_of(page):
     return str(page.relative_to(ROOT))
 
 
-@pytest.mark.filterwarnings("error::gpmm.ConvergenceWarning")
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name_of
-)
-def test_examples_run(page, tmp_path, monkeypatch):
+@pytest.fixture
+def beside_the_data(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "data", tmp_path / "data")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(registry, "_registered", {})
+
+
+@pytest.mark.filterwarnings("error::gpmm.GpmmWarning")
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name_of
+)
+def test_examples_run(page, beside_the_data, monkeypatch):
     monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
     namespace = {"__name__": "__main__"}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
@@ -51,6 +55,11 @@ def test_links_lead_somewhere(page):
     [p for p in sorted(ROOT.glob("gpmm/**/*.py")) if ">>> " in p.read_text("utf-8")],
     ids=name_of,
 )
-def test_docstring_examples(path):
+def test_docstring_examples(path, beside_the_data):
     name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-    assert doctest.testmod(import_module(name)).failed == 0
+    assert (
+        doctest.testmod(
+            import_module(name), optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+        ).failed
+        == 0
+    )

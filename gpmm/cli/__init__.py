@@ -1,5 +1,7 @@
 """The ``gpmm`` command. Commands import the library when they run, so that help is instant."""
 
+import io
+import sys
 import warnings
 from typing import Any
 
@@ -13,6 +15,9 @@ class _Commands(click.Group):
     """Shows a user's mistake as a short message with exit status 2, and warnings as one line."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):  # a console may lack some letters of a label
+            if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+                stream.reconfigure(errors="backslashreplace")
         with warnings.catch_warnings():
             warnings.simplefilter("default", gpmm.GpmmWarning)
             warnings.showwarning = lambda message, *_, **__: click.echo(
@@ -24,6 +29,12 @@ class _Commands(click.Group):
                 message = str(error)
             except MemoryError as error:
                 message = f"Out of memory. {error}"
+            except BrokenPipeError:
+                raise  # click ends quietly, as when the output goes to `head`
+            except OSError as error:
+                message = f"{error.strerror or error}" + f": {error.filename}" * bool(
+                    error.filename
+                )
         click.echo(f"Error: {message}", err=True)
         raise click.exceptions.Exit(2)
 

@@ -23,10 +23,7 @@ def fit(**flags: Any) -> None:
         --genotypes lines.bed --id line --method thgs --out results
     """
     result = gpmm.fit(**model_arguments(flags), method=flags["method"])
-    click.echo(result.summary())
-    if flags["save"]:
-        result.save(flags["save"], errors=flags["errors"])
-    _write(result, flags, errors=flags["errors"])
+    _deliver(result, flags, errors=flags["errors"])
 
 
 @click.command()
@@ -37,10 +34,10 @@ def compare(**flags: Any) -> None:
     """Fit one model by several methods, side by side."""
     truth = gpmm.read_table(flags["truth"]) if flags["truth"] else None
     result = gpmm.compare(**model_arguments(flags), truth=truth)
-    click.echo(result.summary())
     if not result.fits:
+        click.echo(result.summary())
         raise gpmm.ModelError("No method fitted the model.")
-    _write(result, flags)
+    _deliver(result, flags)
 
 
 @click.command()
@@ -63,8 +60,7 @@ def cv(**flags: Any) -> None:
     folds = int(flags["folds"]) if flags["folds"].isdecimal() else flags["folds"]
     plan = {name: flags[name] for name in ("scheme", "repeats", "by")}
     result = gpmm.cross_validate(**model_arguments(flags), folds=folds, **plan)
-    click.echo(result.summary())
-    _write(result, flags)
+    _deliver(result, flags)
 
 
 @click.command()
@@ -142,13 +138,22 @@ def solvers(name: str | None) -> None:
     click.echo(text.getvalue().rstrip())
 
 
-def _write(result: Any, flags: dict[str, Any], **settings: Any) -> None:
-    if flags["out"]:
-        result.export(flags["out"], **settings)
-    if flags["report"]:
-        result.report(flags["report"])
-    if written := [flags[name] for name in ("out", "report", "save") if flags.get(name)]:
+def _deliver(result: Any, flags: dict[str, Any], **settings: Any) -> None:
+    """Writes the files, then prints. No failure of one output costs the user another."""
+    writers = {"save": "save", "out": "export", "report": "report"}
+    written, failures = [], []
+    for flag, method in writers.items():
+        if path := flags.get(flag):
+            try:
+                getattr(result, method)(path, **({} if flag == "report" else settings))
+                written.append(path)
+            except (gpmm.GpmmError, OSError, MemoryError) as error:
+                failures.append(f"--{flag}: {error}")
+    click.echo(result.summary())
+    if written:
         click.echo(f"\nWrote {', '.join(written)}")
+    if failures:
+        raise gpmm.FileFormatError(" ".join(failures))
 
 
 COMMANDS = [fit, compare, cv, predict, solvers]

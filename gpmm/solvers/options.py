@@ -8,7 +8,8 @@ import typing
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Self
 
-from gpmm.errors import OptionError, suggestion
+from gpmm.errors import OptionError
+from gpmm.solvers.spellings import option_hint
 
 
 def option(
@@ -39,7 +40,7 @@ class Options:
         for name in keywords:
             if name not in cls.names():
                 raise OptionError(
-                    f"Method {method!r} has no option {name!r}. {suggestion(name, cls.names())}"
+                    f"Method {method!r} has no option {name!r}. {option_hint(name, cls.names())}"
                 )
         return cls(**keywords)
 

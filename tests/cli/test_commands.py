@@ -89,3 +89,44 @@ def test_help_imports_no_numerical_library():
     command = [sys.executable, "-X", "importtime", "-m", "gpmm", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "predict" in result.stdout and "numpy" not in result.stderr
+
+
+def test_a_console_that_lacks_a_letter_loses_nothing(tmp_path):
+    pheno = pd.read_csv(DATA / "pheno.csv")
+    pheno.assign(env=pheno.env + "Ł").to_csv(tmp_path / "p.csv", index=False)
+    words = [
+        "fit",
+        "yield ~ env + (1 | line)",
+        "--data",
+        tmp_path / "p.csv",
+        "--residual",
+        "diag(env)",
+    ]
+    result = CliRunner(charset="cp1252").invoke(main, list(map(str, words)), catch_exceptions=False)
+    assert result.exit_code == 0 and "\\u0141" in result.stdout
+
+
+def test_an_output_that_fails_does_not_cost_the_others(tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(gpmm.Fit, "save", full)
+    result = run("fit", *MODEL, "--save", tmp_path / "m.gpmm", "--out", tmp_path)
+    assert result.exit_code == 2 and "--save: [Errno 28] No space" in result.stderr
+    assert "snp:env" in result.stdout and len(pd.read_csv(tmp_path / "varcomp.csv")) == 3
+
+
+@pytest.mark.parametrize(
+    ("keyword", "advice"),
+    [
+        ("rcov", "Write residual="),
+        ("REML", "Write reml=False"),
+        ("G.param", "start_variances="),
+        ("nIters", "max_iter="),
+        ("Gu", "kernels="),
+        ("randon", "Did you mean 'random'"),
+    ],
+)
+def test_another_programs_argument_gets_its_equivalent(keyword, advice):
+    result = run("fit", *MODEL, "-o", f"{keyword}=1")
+    assert result.exit_code == 2 and advice in result.stderr
