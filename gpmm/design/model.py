@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from gpmm.covariance import Structure
-from gpmm.design.bases import Basis, MarkerBasis
+from gpmm.design.bases import Basis
+from gpmm.relationships import Identity, Relationship
 
 if TYPE_CHECKING:
     from gpmm.design.encoding import Encoding
@@ -66,6 +67,11 @@ class RandomTerm:
         """``factor``, ``markers``, ``kernel``, ``pedigree`` or ``grid``."""
         return "factor" if self.basis is None else self.basis.kind
 
+    @cached_property
+    def relationship(self) -> Relationship:
+        """The covariance among the levels."""
+        return Identity(self.n_levels) if self.basis is None else self.basis.relationship
+
     @property
     def n_groups(self) -> int:
         return self.copies * self.structure.size
@@ -73,7 +79,7 @@ class RandomTerm:
     @property
     def n_effects(self) -> int:
         """The rows of the term's effects: markers for a marker term, otherwise levels."""
-        return self.basis.n_markers if isinstance(self.basis, MarkerBasis) else self.n_levels
+        return self.relationship.n_effects
 
     @cached_property
     def levels(self) -> np.ndarray:
@@ -87,7 +93,7 @@ class RandomTerm:
 
     def values(self, effects: np.ndarray) -> np.ndarray:
         """The (n_levels, n_groups) values of (n_effects, n_groups) effects."""
-        return self.basis.times(effects) if isinstance(self.basis, MarkerBasis) else effects
+        return self.relationship.values(effects)
 
     def to_records(self, values: np.ndarray) -> np.ndarray:
         """Each record's share of (n_levels, n_groups) values."""
