@@ -1,6 +1,7 @@
-"""Individuals numbered, and ordered by descent."""
+"""Individuals numbered and ordered by descent, and values passed along it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -57,3 +58,29 @@ def generations_of(labels: np.ndarray, parents: np.ndarray) -> np.ndarray:
             else:
                 depths[path.pop()] = 1 + max(depths[sires[one]], depths[dams[one]])
     return np.array(depths[:-1])
+
+
+@cache
+def compiled_passes() -> Callable[..., None]:
+    from gpmm.compiled import compiled
+
+    return compiled(_two_passes)
+
+
+def _two_passes(
+    sires: np.ndarray, dams: np.ndarray, sampling: np.ndarray, values: np.ndarray
+) -> None:
+    """Multiplies by ``A = T D T'`` in place (Colleau's method). Parents come first."""
+    count, width = values.shape
+    for one in range(count - 1, -1, -1):
+        for parent in (sires[one], dams[one]):
+            if parent >= 0:
+                for column in range(width):
+                    values[parent, column] += 0.5 * values[one, column]
+    for one in range(count):
+        for column in range(width):
+            values[one, column] *= sampling[one]
+        for parent in (sires[one], dams[one]):
+            if parent >= 0:
+                for column in range(width):
+                    values[one, column] += 0.5 * values[parent, column]

@@ -41,7 +41,8 @@ def looks_inverted(matrix: np.ndarray) -> bool:
         return False
     rows = np.arange(0, size, 1 + size // 300)
     sample, own = matrix[rows], (np.arange(len(rows)), rows)
-    if np.ptp(sample.sum(axis=1)) < 0.01 * diagonal.mean():
+    sums = sample.sum(axis=1) / diagonal.mean()
+    if np.ptp(sums) < 0.01 and sums.max() < 0.5:
         return False  # centring makes entries negative too
     gaps = np.mean(np.abs(sample) < 1e-9 * diagonal.max()) > 0.1 and diagonal.min() > 0.99
     dense = size >= 20 and not gaps
@@ -54,7 +55,9 @@ def looks_inverted(matrix: np.ndarray) -> bool:
     if gaps:  # a pedigree's matrix has no negative entry, and its inverse has one for each parent
         return bool(np.mean(cubes[related].min(axis=1) < -(0.1**3)) > 0.7)
     negative = np.mean(cubes[related].sum(axis=1) < 0)
-    return bool(negative > 0.7 and cubes.sum() < -0.5 * np.abs(cubes).sum())
+    return bool(
+        negative > 0.7 and cubes.sum() < -(0.1 if size >= 50 else 0.5) * np.abs(cubes).sum()
+    )
 
 
 def checked_kinship(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -159,9 +159,8 @@ def _warn_of_suspects(
     few = rowless.sum() <= max(1, (has_row & (uses > 0)).sum() / 4)
     frequent = (uses >= 3) & (few | (selfed > 1) | (uses >= 3 * np.median(uses[rowless])))
     suspect = rowless & frequent & (as_sire > 0) & (as_dam > 0)
-    if suspect.sum() > 3:  # a plant breeder's parents, among which a mark would be the commonest
-        suspect &= uses >= 3 * np.median(uses[suspect])
-        suspect &= uses >= uses[rowless].max()
+    if suspect.sum() > 3:  # a plant breeder's parents, among which a mark would stand out
+        suspect &= uses >= 2 * np.sort(uses[rowless])[-2]
     if rowless.sum() <= 2 <= (has_row & (uses > 0)).sum():
         numbered = all(any(map(str.isdigit, label)) for label in labels[has_row])
         for place in np.flatnonzero(rowless & (uses > 1)):

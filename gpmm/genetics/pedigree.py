@@ -9,13 +9,15 @@ import pandas as pd
 from scipy import sparse
 
 from gpmm.errors import DataError, OptionError, listing, suggestion
-from gpmm.genetics.descent import coded_trios, generations_of
+from gpmm.genetics.descent import coded_trios, compiled_passes, generations_of
 from gpmm.genetics.inbreeding import inbreeding_and_sampling
 from gpmm.genetics.kinship import check_affordable, labelled
 from gpmm.genetics.labels import as_labels, find_labels
 from gpmm.genetics.parents import UNKNOWN, interpret
 from gpmm.genetics.pedigree_columns import trio_of
 from gpmm.machine import ELEMENTS
+
+_INTERPRETED_CELLS = 200_000  # in a product; below this, importing numba is not repaid
 
 
 class Pedigree:
@@ -209,7 +211,10 @@ class Pedigree:
         >>> gpmm.Pedigree(["c"], ["a"], ["b"]).times([[1], [0], [0]]).ravel().tolist()
         [1.0, 0.0, 0.5]
         """
-        result = np.array(values, dtype=float)
+        result = np.array(values, dtype=float, order="C")
+        if result.size > _INTERPRETED_CELLS:
+            compiled_passes()(self.sires, self.dams, self.sampling_variances, result)
+            return result
         for start, stop, step in reversed(self._steps):
             result[:start] += step.T @ result[start:stop]
         result *= self.sampling_variances[:, None]
@@ -251,7 +256,7 @@ class Pedigree:
 
     def _dense_seconds(self, count: int) -> float:
         """About how long `relationship` takes for so many individuals."""
-        return 12 * count * len(self) / ELEMENTS
+        return 4 * count * len(self) / ELEMENTS
 
     @cached_property
     def _steps(self) -> list[tuple[int, int, sparse.csr_array]]:

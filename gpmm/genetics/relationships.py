@@ -38,13 +38,18 @@ def vanraden_kinship(genotypes: Genotypes | pd.DataFrame) -> pd.DataFrame:
     >>> gpmm.vanraden_kinship(genotypes).shape
     (200, 200)
     """
-    genotypes = _as_genotypes(genotypes)
+    genotypes = _for_kinship(genotypes)
+    products = _additive_products(genotypes)
+    products /= vanraden_scale(genotypes)
+    return labelled(products, genotypes.ids, "additive")
+
+
+def vanraden_scale(genotypes: Genotypes) -> float:
+    """What `vanraden_kinship` divides ``Z Z'`` by."""
     span = genotypes.coding[1] - genotypes.coding[0]
     frequencies = np.nan_to_num(allele_frequencies(genotypes))
     # Counts are dosages times ploidy / span, and a count's variance is ploidy p q.
-    scale = span**2 / _ploidy(genotypes) * np.sum(frequencies * (1 - frequencies))
-    products = _products(genotypes, lambda columns: genotypes.centred(columns=columns))
-    return labelled(np.divide(products, scale, out=products), genotypes.ids, "additive")
+    return float(span**2 / _ploidy(genotypes) * np.sum(frequencies * (1 - frequencies)))
 
 
 def dominance_kinship(genotypes: Genotypes | pd.DataFrame) -> pd.DataFrame:
@@ -69,7 +74,7 @@ def dominance_kinship(genotypes: Genotypes | pd.DataFrame) -> pd.DataFrame:
     >>> gpmm.dominance_kinship(dosages).loc["a"].tolist()
     [1.0, 0.0, 1.0]
     """
-    genotypes = _as_genotypes(genotypes)
+    genotypes = _for_kinship(genotypes)
     if (ploidy := _ploidy(genotypes)) != 2:
         raise DataError(f"The dominance kinship is for diploids, not a ploidy of {ploidy:g}.")
     low, high = genotypes.coding
@@ -117,8 +122,8 @@ def gaussian_kinship(
     """
     if not 0 < bandwidth < np.inf:
         raise OptionError(f"bandwidth must be a positive number, not {bandwidth!r}.")
-    genotypes = _as_genotypes(genotypes)
-    matrix = _products(genotypes, lambda columns: genotypes.centred(columns=columns))
+    genotypes = _for_kinship(genotypes)
+    matrix = _additive_products(genotypes)
     lengths = matrix.diagonal().copy()
     for rows in spans(len(matrix), len(matrix), STRIP_CELLS):
         matrix[rows] = np.maximum(lengths[rows, None] + lengths - 2 * matrix[rows], 0)
@@ -165,7 +170,7 @@ def single_step_kinship(
         warn("A dense single-step matrix has no genetic groups: those parents count as unknown.")
     frame = vanraden_kinship(genomic) if isinstance(genomic, Genotypes) else genomic
     ids, marked = checked_kinship(frame, "genomic")
-    pedigree = _with_founders(pedigree, ids)
+    pedigree = with_founders(pedigree, ids)
     places = find_labels(ids, pedigree.ids)
     matrix = pedigree.relationship().to_numpy(copy=True)
     expected = matrix[np.ix_(places, places)]
@@ -182,7 +187,8 @@ def single_step_kinship(
     return labelled(_mirrored(matrix), pedigree.ids, "additive")
 
 
-def _with_founders(pedigree: Pedigree, ids: np.ndarray) -> Pedigree:
+def with_founders(pedigree: Pedigree, ids: np.ndarray) -> Pedigree:
+    """The pedigree, with any of these genotyped individuals that it lacks as founders."""
     strangers = ids[find_labels(ids, pedigree.ids) < 0]
     if len(strangers) == len(ids):
         raise DataError(
@@ -199,13 +205,17 @@ def _with_founders(pedigree: Pedigree, ids: np.ndarray) -> Pedigree:
     return Pedigree.from_frame(rows, unknown=(), groups=pedigree.groups)
 
 
-def _as_genotypes(given: Genotypes | pd.DataFrame) -> Genotypes:
-    """Refuses, before a call is read, those whose kinship cannot be built."""
+def as_genotypes(given: Genotypes | pd.DataFrame) -> Genotypes:
     if not isinstance(given, Genotypes | pd.DataFrame):
         raise OptionError(
             "Give Genotypes, as read_genotypes returns, or a DataFrame indexed by id."
         )
-    genotypes = given if isinstance(given, Genotypes) else Genotypes.from_frame(given)
+    return given if isinstance(given, Genotypes) else Genotypes.from_frame(given)
+
+
+def _for_kinship(given: Genotypes | pd.DataFrame) -> Genotypes:
+    """Refuses, before a call is read, those whose kinship cannot be built."""
+    genotypes = as_genotypes(given)
     count, advice = genotypes.shape[0], "The term 'snp' fits markers without one."
     check_affordable(count, count * (count + 1024), _product_seconds(genotypes), advice)
     return genotypes
@@ -221,9 +231,17 @@ def _products(genotypes: Genotypes, coded: Callable[[slice], np.ndarray]) -> np.
     result = np.zeros((count, count), order="F")
     for columns in spans(markers if count else 0, count, max(STRIP_CELLS // 2, 256 * count)):
         result = linalg.blas.dsyrk(1.0, coded(columns).T, 1.0, result, trans=1, overwrite_c=True)
-    if not result.trace() > 0:
+    return _varying(_mirrored(result.T))
+
+
+def _additive_products(genotypes: Genotypes) -> np.ndarray:
+    return _varying(genotypes.centred_matrix().gram() if all(genotypes.shape) else np.zeros((0, 0)))
+
+
+def _varying(products: np.ndarray) -> np.ndarray:
+    if not products.trace() > 0:
         raise DataError("No marker varies among the individuals, so they have no relationships.")
-    return _mirrored(result.T)
+    return products
 
 
 def _mirrored(matrix: np.ndarray) -> np.ndarray:
