@@ -6,10 +6,11 @@ the upper triangle.
 """
 
 import numpy as np
-from numba import njit
+
+from gpmm.compiled import compiled
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def trace_fill(
     pattern_starts: np.ndarray,
     pattern_rows: np.ndarray,
@@ -44,7 +45,7 @@ def trace_fill(
     return parents
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def subtree_maxima(parents: np.ndarray, counts: np.ndarray) -> np.ndarray:
     result = counts.copy()
     for column, parent in enumerate(parents):
@@ -53,7 +54,7 @@ def subtree_maxima(parents: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return result
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def complete_columns(
     starts: np.ndarray,
     splits: np.ndarray,
@@ -90,7 +91,7 @@ def complete_columns(
                 line[rows[other] - head] -= value * data[other]
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def invert_columns(
     starts: np.ndarray, rows: np.ndarray, data: np.ndarray, tail: np.ndarray, out: np.ndarray
 ) -> None:
@@ -124,7 +125,7 @@ def invert_columns(
         out[first] = diagonal / data[first]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def forward(starts: np.ndarray, rows: np.ndarray, data: np.ndarray, right: np.ndarray) -> None:
     """Eliminates the columns from an (N, c) array."""
     for column in range(len(starts) - 1):
@@ -138,7 +139,7 @@ def forward(starts: np.ndarray, rows: np.ndarray, data: np.ndarray, right: np.nd
                 target[j] -= value * known[j]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def backward(starts: np.ndarray, rows: np.ndarray, data: np.ndarray, right: np.ndarray) -> None:
     """Substitutes a solved tail back into the columns of an (N, c) array."""
     for column in range(len(starts) - 2, -1, -1):

@@ -2,9 +2,11 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, cholesky, lapack, solve_triangular
+from scipy.linalg import blas
 
+from gpmm.linalg import dense_cholesky as dense
 from gpmm.linalg.elimination import Elimination
+from gpmm.linalg.threads import blas_threads
 
 
 class SparseCholesky:
@@ -23,7 +25,7 @@ class SparseCholesky:
         self._ties = np.zeros((0, plan.n_tail)) if ties is None else ties
         data, tail = self._split(buffer)
         self._head = (_DiagonalHead if plan.diagonal_head else _SparseHead)(plan, data, tail)
-        self._tail = _lower_cholesky(self._tied(tail))
+        self._tail = dense.factorise(self._tied(tail))
         pivots = np.r_[data[starts[:-1]], self._tail.diagonal()]
         self.log_determinant = 2 * float(np.log(pivots).sum())
 
@@ -34,14 +36,13 @@ class SparseCholesky:
         result, tied = np.split(result, [head + len(self._tail)])
         if len(self._tail):
             tail = result[head:] + self._ties.T @ tied if len(tied) else result[head:]
-            result[head:] = solve_triangular(self._tail, tail, lower=True, check_finite=False)
+            result[head:] = dense.substitute(self._tail, tail)
         return result
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The inverse times a vector or an (N, c) array."""
         head, tail = np.split(self.whiten(np.c_[right]), [self.plan.n_head])
-        if len(tail):
-            tail = solve_triangular(self._tail, tail, "T", lower=True, check_finite=False)
+        tail = dense.substitute(self._tail, tail, transposed=True)
         result = np.ascontiguousarray(np.r_[head, tail, self._ties @ tail])
         self._head.backward(result)
         return result[self.plan.place].reshape(right.shape)
@@ -51,13 +52,14 @@ class SparseCholesky:
         result = np.empty(len(self.plan.columns[1]) + self.plan.n_tail**2)
         (data, tail), free = self._split(result), len(self._tail)
         if free and len(self._ties):
-            tail[:free, :free] = (inverse := lapack.dpotri(self._tail, lower=1)[0]).T
-            tail[:free, free:] = blas.dsymm(1.0, inverse, self._ties.T, lower=1)
+            tail[:free, :free] = inverse = dense.invert(self._tail)
+            with blas_threads(2.0 * free * self._ties.size):
+                tail[:free, free:] = blas.dsymm(1.0, inverse.T, self._ties.T, lower=1)
             tail[free:, :free] = 0
-            tail[free:, free:] = np.triu(self._ties @ tail[:free, free:])
+            tail[free:, free:] = np.triu(dense.product(self._ties, tail[:free, free:]))
         elif free:
             tail[:] = self._tail.T
-            lapack.dpotri(tail.T, lower=1, overwrite_c=1)
+            dense.invert(tail.T, overwrite=True)
         else:
             tail[:] = 0
         self._head.invert(tail, data)
@@ -71,15 +73,10 @@ class SparseCholesky:
         ties, free = self._ties, self._ties.shape[1]
         if not ties.size:
             return tail[:free, :free]
-        half = tail[:free, free:] + blas.dsymm(0.5, tail[free:, free:], ties).T
         own = np.asfortranarray(tail[:free, :free].T)
-        return blas.dsyr2k(1.0, half, ties.T, beta=1.0, c=own, lower=1, overwrite_c=1).T
-
-
-def _lower_cholesky(upper: np.ndarray) -> np.ndarray:
-    return (
-        cholesky(upper.T, lower=True, overwrite_a=True, check_finite=False) if upper.size else upper
-    )
+        with blas_threads(2.0 * free * ties.size):
+            half = tail[:free, free:] + blas.dsymm(0.5, tail[free:, free:], ties).T
+            return blas.dsyr2k(1.0, half, ties.T, beta=1.0, c=own, lower=1, overwrite_c=1).T
 
 
 class _SparseHead:
@@ -126,7 +123,7 @@ class _DiagonalHead:
         self._dense = self._links.nnz > 0.05 * plan.n_head * plan.n_tail
         for _, links in self._strips() if self._dense else ():
             block = links.toarray()
-            tail -= block.T @ block
+            tail -= dense.product(block.T, block)
         if not self._dense:
             tail -= (self._links.T @ self._links).toarray().T
 
@@ -145,7 +142,7 @@ class _DiagonalHead:
         products = np.zeros(self._links.nnz)
         for start, links in self._strips():
             span = slice(self._links.indptr[start], self._links.indptr[start] + links.nnz)
-            block = (links.toarray() if self._dense else links) @ whole
+            block = dense.product(links.toarray(), whole) if self._dense else links @ whole
             products[span] = block[owners[span] - start, links.indices]
         out[self._linked] = -products / self._roots[owners]
         explained = np.bincount(owners, products * self._links.data, self._count)

@@ -6,6 +6,7 @@ from gpmm.design import Design
 from gpmm.errors import ModelError, listing
 from gpmm.solvers.base import Context, Cost
 from gpmm.solvers.dispatch import AFFORDABLE_SECONDS
+from gpmm.solvers.reml.cells import CellForm
 from gpmm.solvers.reml.form import Form
 from gpmm.solvers.reml.markers import MarkerForm
 from gpmm.solvers.reml.records import RecordForm
@@ -13,18 +14,19 @@ from gpmm.solvers.reml.sparse import SparseForm
 from gpmm.solvers.reml.spectral import SpectralForm
 
 FORMS: dict[str, type[Form]] = {
-    form.name: form for form in (RecordForm, SpectralForm, MarkerForm, SparseForm)
+    form.name: form for form in (RecordForm, SpectralForm, MarkerForm, SparseForm, CellForm)
 }
 
 
 def choose_form(design: Design, name: str, context: Context) -> tuple[type[Form], Cost]:
     """The named form or, for ``"auto"``, the fastest that fits in memory, or else the smallest.
 
-    With a client, the marker equations are taken if they suit, since no other form uses it. A form
-    that is not exact is taken only where the exact ones are unaffordable.
+    With a client, the marker equations are taken if they suit, since no other exact form uses
+    it. A form that is not exact is taken only where the exact ones are unaffordable.
     """
-    if name == "auto" and context.client is not None and MarkerForm.cost(design, context):
-        name = MarkerForm.name
+    if name == "auto" and context.client is not None:
+        cost = MarkerForm.cost(design, context)
+        name = MarkerForm.name if cost and cost.seconds <= AFFORDABLE_SECONDS else name
     if name != "auto" and (cost := FORMS[name].cost(design, context)):
         return FORMS[name], cost
     costs: dict[type[Form], Cost] = {}

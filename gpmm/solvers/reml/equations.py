@@ -1,5 +1,6 @@
-"""What the sparse mixed-model equations share at all points: patterns, maps and the analysis."""
+"""What the sparse mixed-model equations share in all evaluations: patterns and the analysis."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +9,11 @@ from scipy.linalg import block_diag
 
 from gpmm.design import Design
 from gpmm.linalg.cells import compress
+from gpmm.linalg.dense_cholesky import PivotedInverse
 from gpmm.linalg.elimination import Elimination, analyse
 from gpmm.linalg.sparse_backends import Backend
-from gpmm.solvers.reml.components import components_of
-from gpmm.solvers.reml.equation_blocks import DensePrior, EquationBlock
+from gpmm.solvers.reml.components import Rhos, components_of
+from gpmm.solvers.reml.equation_blocks import EquationBlock
 from gpmm.solvers.reml.form import VarianceParameters
 from gpmm.solvers.reml.residual_precision import Fields, ResidualPrecision
 
@@ -29,8 +31,9 @@ class MixedModelEquations:
         self.n_gaps = int(self.fields.cells @ self.fields.widths) - design.n_records
         self.size = self.n_fixed = design.fixed.shape[1] + self.n_gaps
         self.terms: list[EquationBlock] = []
-        for term, component in zip(design.terms, self.components, strict=False):
-            self.terms.append(EquationBlock(term, component, self.size))
+        self._incidences = [term.incidence for term in design.terms]
+        for component in self.components[:-1]:
+            self.terms.append(EquationBlock(component, self.size))
             self.size = self.terms[-1].stop
         self.rotates = any(term.width > 1 for term in self.terms)
 
@@ -42,7 +45,8 @@ class MixedModelEquations:
     def incidence(self) -> sparse.csr_array:
         """``W``, with a row for each record and then each gap."""
         count, gaps = self.fixed.shape[0], self.n_gaps
-        blocks = [self.fixed, sparse.csr_array((count, gaps)), *(t.incidence() for t in self.terms)]
+        random = (t.select(own)[0] for t, own in zip(self.terms, self._incidences, strict=True))
+        blocks = [self.fixed, sparse.csr_array((count, gaps)), *random]
         own = sparse.eye_array(gaps, self.size, k=self.fixed.shape[1], format="csr")
         return sparse.vstack([sparse.hstack(blocks, format="csr"), own], format="csr")
 
@@ -68,7 +72,7 @@ class MixedModelEquations:
 
     @cached_property
     def rotated(self) -> sparse.csr_array:
-        """The pattern of ``T'W'R⁻¹W T``, in which all sides of a slot have the same row."""
+        """The pattern of ``T'W'R⁻¹W T``, in which the structure levels of an effect share a row."""
         if not self.rotates:
             return self.products[0]
         return (self._mixing @ self.products[0] @ self._mixing).sorted_indices()
@@ -93,12 +97,17 @@ class MixedModelEquations:
         return analyse(pattern, self.backend, np.concatenate([rows[:0], *last]), unlinked)
 
     def transform(self, roots: list[np.ndarray]) -> sparse.csr_array:
-        blocks = [term.transform(root) for term, root in zip(self.terms, roots, strict=True)]
-        return sparse.csr_array(sparse.block_diag([sparse.eye_array(self.n_fixed), *blocks]))
+        """``T``."""
+        pieces = [term.transform(root) for term, root in zip(self.terms, roots, strict=True)]
+        fixed = np.ones(self.n_fixed), np.arange(self.n_fixed)
+        data, columns = map(np.concatenate, zip(fixed, *pieces, strict=True))
+        widths = [(1, self.n_fixed), *((term.width, term.stop - term.start) for term in self.terms)]
+        starts = np.r_[0, np.cumsum(np.repeat(*np.transpose(widths)))]
+        return sparse.csr_array((data, columns, starts), (self.size, self.size))
 
     @cached_property
     def _mixing(self) -> sparse.csr_array:
-        sizes = [term.term.structure.size for term in self.terms]
+        sizes = [term.component.structure.size for term in self.terms]
         shapes = [(s, s) if t.width > 1 else s for t, s in zip(self.terms, sizes, strict=True)]
         return self.transform(list(map(np.ones, shapes)))
 
@@ -122,7 +131,7 @@ class Assembly:
         self.ties = np.pad(block_diag(*ties), ((0, 0), (self._first_kernel, 0))) if ties else None
         self._product, self._rotated = equations.products[0].tocoo(), equations.rotated.tocoo()
         self._places = self.plan.locate(self._rotated.row, self._rotated.col)
-        self._prior_places = [self.plan.locate(*t.prior_entries[:2]) for t in equations.terms]
+        self._prior_places = [self.plan.locate(*t.prior_entries) for t in equations.terms]
 
     def cross_products(self, values: np.ndarray, transform: sparse.csr_array) -> np.ndarray:
         """The entries of ``T'W'R⁻¹W T``, given the values of the residual's classes."""
@@ -136,7 +145,7 @@ class Assembly:
         for term, places, rhos in zip(
             self.equations.terms, self._prior_places, parameters.autocorrelations, strict=False
         ):
-            result[places] += term.prior_values(rhos)
+            result[places] += term.prior(rhos)[0]
         tail = result[len(plan.columns[1]) :].reshape(plan.n_tail, plan.n_tail)
         start = self._first_kernel
         for precision in self._kernels:
@@ -166,14 +175,13 @@ class Assembly:
         unrotate = np.linalg.inv(root)
         return unrotate.T @ (rotated + rotated.T) @ unrotate / 2
 
-    def axis_traces(self, number: int, rhos: tuple[float, ...], inverse: np.ndarray) -> np.ndarray:
-        term = self.equations.terms[number]
+    def axis_traces(self, number: int, rhos: Rhos, inverse: np.ndarray) -> np.ndarray:
         if not rhos:
             return np.zeros(0)
-        rows, columns, _ = term.prior_entries
-        selected = inverse[self._prior_places[number]] * np.where(rows == columns, 1, 2)
-        slopes = [selected @ term.prior_values(rhos, axis) for axis in range(len(rhos))]
-        return term.log_determinant(rhos)[1] + slopes
+        term = self.equations.terms[number]
+        selected = inverse[self._prior_places[number]] * (2 - np.equal(*term.prior_entries))
+        slopes = (term.prior(rhos, axis) for axis in range(len(rhos)))
+        return np.array([selected @ values + determinant for values, determinant in slopes])
 
     def _congruent(
         self,
@@ -191,23 +199,14 @@ class Assembly:
         result.sum_duplicates()
         return result[target.row, target.col]
 
-    def _dense_priors(self) -> list[tuple[np.ndarray, DensePrior]]:
-        """The unknowns and the prior of each side of each set of a dense kernel."""
-        result, known = [], {}
-        for term in self.equations.terms:
-            blocks, levels, _ = (
-                term.component.equation_numbers if term.dense else (np.zeros(0, int),) * 3
-            )
-            for equation_numbers in np.split(
-                np.arange(len(blocks)), np.flatnonzero(np.diff(blocks)) + 1
-            ):
-                if not len(equation_numbers):
-                    continue
-                own, relation = levels[equation_numbers], term.component.relation
-                if (key := (relation, own.tobytes())) not in known:
-                    known[key] = DensePrior(relation.among(())[np.ix_(own, own)])
-                for structure_level in range(term.width):
-                    result.append(
-                        (term.start + structure_level * len(blocks) + equation_numbers, known[key])
-                    )
-        return result
+    def _dense_priors(self) -> Iterator[tuple[np.ndarray, PivotedInverse]]:
+        """The equation numbers and the prior of each group of a term with a dense kinship."""
+        known: dict[tuple[int, bytes], PivotedInverse] = {}
+        for term in (term for term in self.equations.terms if term.dense):
+            (blocks, levels, _), kinship = term.component.equation_numbers, term.component.kinship
+            for numbers in np.split(np.arange(len(blocks)), np.flatnonzero(np.diff(blocks)) + 1):
+                own = levels[numbers]
+                if (key := (id(kinship), own.tobytes())) not in known:
+                    known[key] = PivotedInverse(kinship.matrix[own].take(own, axis=1))
+                for start in range(term.start, term.stop, len(blocks)):
+                    yield start + numbers, known[key]

@@ -13,29 +13,38 @@ from gpmm.solvers.solution import Component
 def components(
     iterate: Iterate, uncertainty: Uncertainty, effects: list[np.ndarray]
 ) -> list[Component]:
-    space, vector = iterate.space, iterate.vector
-    count = len(space.directions)
+    space, vector, errors = iterate.space, iterate.vector, uncertainty.errors
+    count, noise = len(space.directions), iterate.state.score_noise
     flags = space.boundary(vector) | uncertainty.uninformed[:count]
     at_limit = space.free & ((vector <= space.lower) | (vector >= space.upper))
     at_limit |= uncertainty.uninformed[count:]
+    if noise is not None:
+        root = uncertainty.root[:count]
+        noise = np.where(
+            np.isnan(errors[:count]), np.nan, np.linalg.norm(root @ (root.T @ noise), axis=1)
+        )
     result = []
     for number, block in enumerate(space.blocks):
-        errors, boundary = uncertainty.errors[block.entry_directions], flags[block.entry_directions]
-        if block.structure.correlated:
-            errors, boundary = map(block.structure.from_entries, (errors, boundary))
         rhos = space.autocorrelations(block)
         result.append(
             Component(
                 _covariance(iterate, block, number),
                 effects[number] if number < len(effects) else None,
-                std_errors=errors,
-                boundary=boundary,
+                iterate.state.values(number, effects[number]) if number < len(effects) else None,
+                std_errors=_by_entry(block, errors),
+                boundary=_by_entry(block, flags),
                 autocorrelations=tuple(vector[rhos].tolist()),
-                autocorrelation_errors=tuple(uncertainty.errors[count + rhos].tolist()),
+                autocorrelation_errors=tuple(errors[count + rhos].tolist()),
                 autocorrelation_boundary=tuple(at_limit[rhos].tolist()),
+                monte_carlo_errors=None if noise is None else _by_entry(block, noise),
             )
         )
     return result
+
+
+def _by_entry(block: ParameterBlock, values: np.ndarray) -> np.ndarray:
+    own = values[block.entry_directions]
+    return block.structure.from_entries(own) if block.structure.correlated else own
 
 
 def _covariance(iterate: Iterate, block: ParameterBlock, number: int) -> np.ndarray:
@@ -68,10 +77,7 @@ def remarks(
             "They are flagged and have no standard error; other values would fit equally well."
         )
     if iterate.unbounded:
-        count, label = (
-            np.sum(space.constant & (iterate.floor_pull > 0.1)),
-            design.residual.label,
-        )
+        count, label = (np.sum(space.constant & (iterate.floor_pull > 0.1)), design.residual.label)
         where = f" in {count:,} of the groups of {label!r}" * (len(space.constant) > 1)
         cause = (
             f"The fixed effects leave no variation in the response{where}"

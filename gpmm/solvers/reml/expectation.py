@@ -12,7 +12,6 @@ import numpy as np
 from gpmm.linalg.anderson import Anderson
 from gpmm.linalg.quadratic import Cone
 from gpmm.solvers.reml.parameters import ParameterBlock, ParameterSpace
-from gpmm.solvers.reml.relations import Markers
 from gpmm.solvers.reml.steps import Iterate
 
 DEPTH = 4  # of Anderson's extrapolation
@@ -24,7 +23,9 @@ def complete_information(iterate: Iterate) -> np.ndarray | None:
     result = np.zeros((space.size, space.size))
     for block, covariance in zip(space.blocks, iterate.parameters.covariances, strict=True):
         counts, rhos = _counts(block), vector[block.axes]
-        cells = counts.sum() * block.component.width
+        own = block.component
+        by_section = np.bincount(own.sections, np.resize(counts, own.structure.size))
+        cells = np.repeat(by_section, own.kinship.n_axes)
         result[block.axes, block.axes] = np.diag(cells * (1 + rhos**2) / (1 - rhos**2) ** 2)
         if block.held is not None:
             continue
@@ -65,14 +66,11 @@ def extrapolate(
 
 
 def _counts(block: ParameterBlock) -> np.ndarray:
-    """The fewest effects that complete the data, by side if the sides are uncorrelated.
+    """The fewest effects that complete the data, by structure level if those are uncorrelated.
 
     Effects without records would add nothing but slowness.
     """
-    component = block.component
-    counts = np.bincount(
-        component.equation_numbers[0], minlength=component.n_groups // component.width
-    )
-    if isinstance(component.relation, Markers):
-        counts = np.minimum(counts, component.relation.basis.n_markers)
-    return counts.reshape(-1, component.structure.size // component.width).sum(axis=0)
+    own = block.component
+    counts = np.bincount(own.equation_numbers[0], minlength=own.n_groups // own.width)
+    counts = np.minimum(counts, own.relationship.n_effects)
+    return counts.reshape(-1, own.structure.size // own.width).sum(axis=0)

@@ -11,10 +11,11 @@ from scipy import sparse
 from gpmm.design import Design
 from gpmm.solvers.base import Context, Cost
 from gpmm.solvers.reml.components import components_of
-from gpmm.solvers.solution import Inference
+from gpmm.solvers.solution import Inference, ValuePart
 
 if TYPE_CHECKING:
     from gpmm.solvers.reml.optimiser import Optimiser
+    from gpmm.solvers.reml.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,9 @@ class VarianceParameters:
 
     covariances: tuple[np.ndarray, ...]
     autocorrelations: tuple[tuple[float, ...], ...]
+
+    def __getitem__(self, number: int) -> tuple[np.ndarray, tuple[float, ...]]:
+        return self.covariances[number], self.autocorrelations[number]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +46,19 @@ class Direction:
 
 
 class State(Inference, ABC):
-    """The mixed-model equations solved at one point.
+    """The mixed-model equations solved at one set of variance parameters.
 
-    It answers the questions of `Inference` that concern fixed and random effects. It stays
-    valid after the form has evaluated other points.
+    It stays valid after the form has evaluated others, and the last one is a fit's `Inference`.
     """
 
     loglik: float  # with lme4's constants
+    design: Design
+    score_noise: np.ndarray | None = None  # (directions, any) root of its Monte Carlo covariance
     notes: tuple[str, ...] = ()  # for the summary
+    uncertainty: "Uncertainty | None" = None  # of the variance parameters, once they are final
+
+    def entry_covariance(self, entries: np.ndarray) -> np.ndarray | None:
+        return self.uncertainty.entry_covariance(entries) if self.uncertainty else None
 
     @abstractmethod
     def derivatives(self, directions: Sequence[Direction]) -> tuple[np.ndarray, np.ndarray]:
@@ -66,9 +75,38 @@ class State(Inference, ABC):
     def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """The fixed coefficients, and each term's (n_effects, n_groups) effects."""
 
+    def values(self, term: int, effects: np.ndarray) -> np.ndarray | None:
+        """The values of a term's levels, if this form has a better way to them than the term's."""
+        return None
+
+    def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
+        columns = [self._picked(parts, column) for column in range(len(parts[0].groups))]
+        stacked = {k: sparse.vstack([own[k] for own in columns], "csr") for k in columns[0]}
+        found = self.combination_variances(stacked, force)
+        return None if found is None else found.reshape(len(columns), -1).T
+
+    def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
+        ones = sparse.csr_array(np.ones((1, len(parts[0].levels))))
+        columns = [self._picked(parts, column) for column in range(len(parts[0].groups))]
+        totals = {k: sparse.vstack([ones @ own[k] for own in columns], "csr") for k in columns[0]}
+        return self.combination_variances(totals, force=True)
+
+    def _picked(self, parts: Sequence[ValuePart], column: int) -> dict[int, sparse.csr_array]:
+        """One column of a table of summed values, as combinations."""
+        result: dict[int, sparse.csr_array] = {}
+        for part in parts:
+            term = self.design.terms[part.term]
+            levels = part.levels if part.levels.ndim == 1 else part.levels[:, column]
+            rows = np.flatnonzero((levels >= 0) & (part.groups[column] >= 0))
+            places = rows, int(part.groups[column]) * term.n_levels + levels[rows]
+            shape = len(levels), term.incidence.shape[1]
+            picks = sparse.csr_array((np.ones(len(rows)), places), shape)
+            result[part.term] = picks + result[part.term] if part.term in result else picks
+        return result
+
 
 class Form(ABC):
-    """One way to evaluate the likelihood. The constructor does the work that all points share.
+    """One way to evaluate the likelihood. The constructor does the work that all evaluations share.
 
     A form receives a design whose response has had its least-squares fixed effects removed, and
     ``reml=False`` for the full likelihood in place of the restricted one.
@@ -77,12 +115,14 @@ class Form(ABC):
     ----------
     exact : False for a form with Monte Carlo error, which is chosen only if no other is affordable
     optimiser : a subclass of `Optimiser`, for a form whose steps the likelihood cannot judge
+    tol : the default gain at which to stop, for a form that has its own
     """
 
     name: ClassVar[str]
     exact: ClassVar[bool] = True
     optimiser: ClassVar["type[Optimiser] | None"] = None
     reml = True
+    tol: float | None = None
 
     def __init__(self, design: Design, context: Context, reml: bool = True) -> None:
         self.design, self.reml, self.components = design, reml, components_of(design)

@@ -69,7 +69,7 @@ class ParameterBlock:
 
 
 class ParameterSpace:
-    """Maps vectors to points, for a design whose response is free of the fixed effects.
+    """Maps vectors to variance parameters, for a response that is free of the fixed effects.
 
     Parameters
     ----------
@@ -78,7 +78,7 @@ class ParameterSpace:
     Attributes
     ----------
     free : which coordinates are estimated
-    constant : the sides of the residual whose response does not vary
+    constant : the structure levels of the residual whose response does not vary
     """
 
     def __init__(self, design: Design, magnitudes: np.ndarray) -> None:
@@ -136,7 +136,7 @@ class ParameterSpace:
         return VarianceParameters(tuple(covariances), rhos)
 
     def jacobian(self, vector: np.ndarray) -> sparse.csr_array:
-        """The (directions, size) derivatives of the point."""
+        """The (directions, size) derivatives of the variance parameters."""
         pieces = []
         for block in self.blocks:
             own = np.zeros((len(block.entries[0]), 0))
@@ -144,7 +144,7 @@ class ParameterSpace:
                 own = block.structure.jacobian(vector[block.own])
             pieces += [
                 block.scaling.jacobian(block.entries, own),
-                np.eye(block.component.relation.n_axes),
+                np.eye(block.component.n_autocorrelations),
             ]
         return sparse.csr_array(sparse.block_diag([sparse.coo_array(piece) for piece in pieces]))
 
@@ -213,9 +213,9 @@ class ParameterSpace:
         entries = zip(*(index.tolist() for index in structure.entries), strict=True)
         self.directions += [Direction(number, entry) for entry in entries]
         self.directions += [
-            Direction(number, axis=axis) for axis in range(component.relation.n_axes)
+            Direction(number, axis=axis) for axis in range(component.n_autocorrelations)
         ]
-        spans = slice(start, stop), slice(stop, stop + component.relation.n_axes)
+        spans = slice(start, stop), slice(stop, stop + component.n_autocorrelations)
         self.blocks.append(
             ParameterBlock(
                 component, given, scaling, held, *spans, slice(first, len(self.directions))

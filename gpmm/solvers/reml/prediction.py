@@ -1,116 +1,183 @@
-"""Prediction error variances, ``var(u) - cov(u, y) P cov(y, u)``, for any levels or markers."""
+"""Prediction error variances, ``var(u) - cov(u, y) P cov(y, u)``, of combinations of effects."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from gpmm.solvers.reml.relations import Markers
-from gpmm.solvers.solution import ValuePart
+from gpmm.linalg.dense_cholesky import product
+from gpmm.machine import FLOPS, too_slow
+from gpmm.relationships import Relationship
+from gpmm.solvers.reml.components import VarianceComponent
 
 if TYPE_CHECKING:
     from gpmm.solvers.reml.projection import ProjectedState
 
-PATIENCE = 60  # seconds of work that are done without being forced
+Terms = Mapping[int, sparse.csr_array]
+Kept = dict[tuple[int, bytes], np.ndarray]  # blocks of kinships that several calls need
+
 _BATCH_CELLS = 2**23
 _KEPT_CELLS = 2**25
 
 
-def batches(count: int, height: int) -> Iterator[tuple[int, int]]:
-    """The starts and stops of runs of columns that are small enough to hold."""
+def batches(count: int, height: int) -> Iterator[slice]:
+    """Runs of columns that are small enough to hold."""
     width = max(16, _BATCH_CELLS // max(1, height))
-    return ((start, min(start + width, count)) for start in range(0, count, width))
+    return (slice(start, min(start + width, count)) for start in range(0, count, width))
 
 
-def levels_in(value: ValuePart, column: int) -> np.ndarray:
-    return value.levels if value.levels.ndim == 1 else value.levels[:, column]
+@dataclass(eq=False)
+class Summand:
+    """Part of some combinations: the same mixture of groups, at weighted levels.
+
+    With ``K`` the relationship, its covariance with the records is ``loads K picks'``, and with
+    the whole combinations ``partners K picks'``.
+    """
+
+    component: VarianceComponent
+    relationship: Relationship
+    picks: sparse.csr_array
+    partners: sparse.csr_array
+    loads: sparse.csr_array
+
+    def related(self, span: slice) -> np.ndarray:
+        """``K picks'`` for some of the combinations."""
+        return self.relationship.times(self.picks[span].T.toarray())
+
+    def covariances(self, span: slice, kept: Kept) -> tuple[np.ndarray, np.ndarray]:
+        """`related` at the recorded levels, and the summand's share of the prior variances."""
+        picks, partners, own = self.picks[span], self.partners[span], self.component
+        if np.diff((abs(picks) + abs(partners)).indptr).max() > 1:
+            related = self.related(span)
+            return related[own.recorded], partners.multiply(related.T).sum(axis=1)
+        rows = np.flatnonzero(np.diff(picks.indptr))
+        levels, place = np.unique(picks.indices, return_inverse=True)
+        cross, prior = np.zeros((own.n_recorded, picks.shape[0])), np.zeros(picks.shape[0])
+        if len(rows):
+            key = id(own if own.n_autocorrelations else own.kinship), levels.tobytes()
+            block = kept[key] if key in kept else self._block(levels)
+            if block.size + sum(map(np.size, kept.values())) <= _KEPT_CELLS:
+                kept[key] = block
+            cross[:, rows] = block[:-1].take(place, axis=1) * picks.data
+            prior[rows] = block[-1, place] * picks.data * partners.sum(axis=1)[rows]
+        return cross, prior
+
+    def _block(self, levels: np.ndarray) -> np.ndarray:
+        """The covariances with the recorded levels, and in a last row the variances."""
+        own, result = self.component, np.empty((self.component.n_recorded + 1, len(levels)))
+        known = np.isin(levels, own.recorded) & own.kinship.formed
+        if known.any():
+            places = np.searchsorted(own.recorded, levels[known])
+            result[:-1, known] = own.kinship.matrix[:, places]
+            result[-1, known] = own.kinship.matrix[places, places]
+        if not known.all():
+            result[:-1, ~known] = self.relationship.block(own.recorded, levels[~known])
+            result[-1, ~known] = self.relationship.among(levels[~known]).diagonal()
+        return result
 
 
-def value_variances(
-    state: "ProjectedState", values: Sequence[ValuePart], force: bool
-) -> np.ndarray | None:
-    count, n_groups = len(values[0].levels), len(values[0].groups)
-    merged = _by_relation(state, values)
-    height = sum(state.components[same[0].term].n_recorded for same in merged)
-    if not force and _seconds(state, height, count) * n_groups > PATIENCE:
-        return None
-
-    def cross(start: int, stop: int, column: int) -> np.ndarray:
-        pieces = []
-        for first, *_ in merged:
-            levels, rhos = levels_in(first, column)[start:stop], state.parameters.autocorrelations
-            relation = state.components[first.term].relation
-            pieces.append(relation.cross(np.maximum(levels, 0), rhos[first.term]) * (levels >= 0))
-        return np.vstack(pieces)
-
-    alike = all(value.levels.ndim == 1 for value in values)
-    crossed = cache(cross) if alike and height * count <= _KEPT_CELLS else cross
-    longest = max(state.components[value.term].relation.n_levels for value in values)
-    result = np.zeros((count, n_groups))
-    for column in range(n_groups):
-        loads = [sum(_loads(state, value, column) for value in same) for same in merged]
-        explained = _explainer(state, sparse.hstack(loads, format="csr"), count)
-        for value in values:
-            levels, relation = levels_in(value, column), state.components[value.term].relation
-            own = group_variance(state, value, column) * relation.diagonal()[levels]
-            result[:, column] += np.where(levels >= 0, own, 0)
-        for start, stop in batches(count, max(longest, state.design.n_records)):
-            result[start:stop, column] -= explained(crossed(start, stop, 0 if alike else column))
-    return np.maximum(result, 0)
-
-
-def marker_variances(state: "ProjectedState", term: int, force: bool) -> np.ndarray | None:
-    component, covariance = state.components[term], state.parameters.covariances[term]
-    assert isinstance(component.relation, Markers)
-    genotypes, count = component.relation.basis.genotypes, component.relation.basis.n_markers
-    if not force and _seconds(state, component.n_recorded, count) * component.n_groups > PATIENCE:
-        return None
-    result = np.tile(covariance.diagonal(), (count, component.n_groups // len(covariance)))
-    for group in range(component.n_groups):
-        explained = _explainer(state, component.loads(covariance, group), count)
-        for start, stop in batches(count, component.n_records):
-            dosages = genotypes.centred(component.relation.recorded, slice(start, stop))
-            result[start:stop, group] -= explained(dosages)
-    return np.maximum(result, 0)
-
-
-def total_variances(state: "ProjectedState", values: Sequence[ValuePart]) -> np.ndarray:
-    n_groups = len(values[0].groups)
-    prior, cross = np.zeros(n_groups), np.zeros((state.design.n_records, n_groups))
-    for value in values:
-        relation = state.components[value.term].relation
-        table = value.levels.reshape(len(value.levels), -1)
-        counts = np.column_stack(
-            [np.bincount(levels[levels >= 0], minlength=relation.n_levels) for levels in table.T]
-        ).astype(float)
-        related = relation.full_times(counts, state.parameters.autocorrelations[value.term])
-        for column in range(n_groups):
-            own = column % table.shape[1]
-            prior[column] += group_variance(state, value, column) * counts[:, own] @ related[:, own]
-            cross[:, column] += _loads(state, value, column) @ related[relation.recorded, own]
-    return np.maximum(prior - state.quadratics(cross), 0)
-
-
-def _by_relation(state: "ProjectedState", values: Sequence[ValuePart]) -> list[list[ValuePart]]:
-    """Terms such as ``snp`` and ``snp:env`` share their covariances with the recorded levels."""
-    merged: dict[tuple[int, bytes], list[ValuePart]] = {}
-    for value in values:
-        relation = state.components[value.term].relation
-        key = (value.term if relation.n_axes else id(relation), value.levels.tobytes())
-        merged.setdefault(key, []).append(value)
+def summands_of(state: "ProjectedState", terms: Terms) -> list[Summand]:
+    """Terms such as ``snp`` and ``snp:env``, picked at the same levels, make one summand."""
+    merged: dict[tuple[int | bytes, ...], Summand] = {}
+    for number, combinations in terms.items():
+        own, (covariance, rhos) = state.components[number], state.parameters[number]
+        mixtures, picks = _by_mixture(sparse.coo_array(combinations), own)
+        weights = (mixtures.reshape(-1, len(covariance)) @ covariance).reshape(mixtures.shape)
+        for weight, among, pick in zip(weights, weights @ mixtures.T, picks, strict=True):
+            partners = sum((among[k] * picks[k] for k in np.flatnonzero(among)), 0 * pick)
+            loads, contents = own.weighted_incidence(weight), (pick.indptr, pick.indices, pick.data)
+            key = id(own if rhos else own.kinship), *(array.tobytes() for array in contents)
+            if other := merged.get(key):
+                partners, loads = partners + other.partners, loads + other.loads
+            merged[key] = Summand(own, own.relationship.at(rhos), pick, partners, loads)
     return list(merged.values())
 
 
-def _loads(state: "ProjectedState", value: ValuePart, column: int) -> sparse.csr_array:
-    covariance = state.parameters.covariances[value.term]
-    return state.components[value.term].loads(covariance, int(value.groups[column]))
+def _by_mixture(
+    entries: sparse.coo_array, component: VarianceComponent
+) -> tuple[np.ndarray, list[sparse.csr_array]]:
+    """Mixtures of groups, and for each its weights at the levels.
+
+    An index over environments is one mixture, and costs what a single environment does.
+    """
+    n_levels, n_groups = component.relationship.n_levels, component.n_groups
+    groups, levels = np.divmod(entries.col.astype(np.intp), n_levels)
+    rows, data, (used, which) = entries.row, entries.data, np.unique(groups, return_inverse=True)
+    mixtures = (used[:, None] == np.arange(n_groups)).astype(float)
+    if len(used) > 1:
+        pairs, pair = np.unique(rows.astype(np.intp) * n_levels + levels, return_inverse=True)
+        table = sparse.csr_array((data, (pair, groups)), (len(pairs), n_groups))
+        labels = table @ np.random.default_rng(0).random(n_groups)  # equal only for equal rows
+        _, first, kinds = np.unique(labels, return_index=True, return_inverse=True)
+        if len(first) < len(used):
+            mixtures, which, data = table[first].toarray(), kinds, np.ones(len(pairs))
+            rows, levels = np.divmod(pairs, n_levels)
+    chosen, shape = (which == k for k in range(len(mixtures))), (entries.shape[0], n_levels)
+    return mixtures, [sparse.csr_array((data[k], (rows[k], levels[k])), shape) for k in chosen]
 
 
-def group_variance(state: "ProjectedState", value: ValuePart, column: int) -> float:
-    covariance = state.parameters.covariances[value.term]
-    return covariance.diagonal()[value.groups[column] % len(covariance)]
+def variances(
+    state: "ProjectedState",
+    terms: Terms,
+    force: bool,
+    fixed: sparse.csr_array | None,
+    repeats: int = 1,
+    kept: Kept | None = None,
+) -> np.ndarray | None:
+    """Refuses by the time of so many ``repeats`` of this call, which share what is ``kept``."""
+    count, summands = next(iter(terms.values())).shape[0], summands_of(state, terms)
+    height = sum(summand.component.n_recorded for summand in summands)
+    if too_slow(repeats * _seconds(state, height, count), force):
+        return None
+    result = np.zeros(count) if fixed is None else state.fixed_variances(fixed)
+    if not summands:
+        return result
+    loads = sparse.hstack([summand.loads for summand in summands], format="csr")
+    longest = max(summand.relationship.n_levels for summand in summands)
+    explained, kept = _explainer(state, loads, count), {} if kept is None else kept
+    for span in batches(count, max(longest, height, state.design.n_records)):
+        crosses, priors = zip(*(one.covariances(span, kept) for one in summands), strict=True)
+        cross = np.vstack(crosses)
+        result[span] += sum(priors) - explained(cross)
+        if fixed is not None:
+            result[span] -= 2 * fixed[span].multiply(state.project(loads @ cross)[0].T).sum(axis=1)
+    return np.maximum(result, 0)
+
+
+def covariance(
+    state: "ProjectedState", terms: Terms, force: bool, fixed: sparse.csr_array | None
+) -> np.ndarray | None:
+    count, n = next(iter(terms.values())).shape[0], state.design.n_records
+    seconds = count * (state.seconds_per_column + 2 * n * count / FLOPS)
+    if too_slow(seconds, force) or (n * count > 4 * _KEPT_CELLS and not force):
+        return None
+    result, cross = np.zeros((count, count)), np.zeros((n, count))
+    for summand in summands_of(state, terms):
+        for span in batches(count, summand.relationship.n_levels):
+            result[:, span] += summand.partners @ (related := summand.related(span))
+            cross[:, span] += summand.loads @ related[summand.component.recorded]
+    result -= state.gram(cross)
+    if fixed is not None:
+        result += state.fixed_covariance(fixed) - 2 * (fixed @ state.project(cross)[0])
+    return (result + result.T) / 2
+
+
+def marker_variances(state: "ProjectedState", term: int, force: bool) -> np.ndarray | None:
+    """For the effects of a relationship with a factor."""
+    own, size = state.components[term], len(state.parameters.covariances[term])
+    factor, count = own.kinship.factor, own.kinship.n_effects
+    if factor is None or too_slow(_seconds(state, own.n_recorded, count) * own.n_groups, force):
+        return None
+    result = np.zeros((count, own.n_groups))
+    for group in range(own.n_groups):
+        weights = np.zeros((own.n_groups // size, size))
+        weights[group // size] = state.parameters.covariances[term][group % size]
+        explained = _explainer(state, own.weighted_incidence(weights.ravel()), count)
+        for span in batches(count, own.n_records):
+            result[span, group] = weights.flat[group] - explained(factor.dense(slice(None), span))
+    return np.maximum(result, 0)
 
 
 def _worth_reducing(state: "ProjectedState", height: int, count: int) -> bool:
@@ -119,7 +186,7 @@ def _worth_reducing(state: "ProjectedState", height: int, count: int) -> bool:
 
 def _seconds(state: "ProjectedState", height: int, count: int) -> float:
     if _worth_reducing(state, height, count):
-        return 2 * height * state.seconds_per_column + count * height**2 / 2e10
+        return 2 * height * state.seconds_per_column + 2 * count * height**2 / FLOPS
     return count * state.seconds_per_column
 
 
@@ -130,4 +197,4 @@ def _explainer(
     if not _worth_reducing(state, loads.shape[1], count):
         return lambda cross: state.quadratics(loads @ cross)
     reduced = state.gram(loads.toarray())
-    return lambda cross: np.einsum("ij,ij->j", cross, reduced @ cross)
+    return lambda cross: np.einsum("ij,ij->j", cross, product(reduced, cross))

@@ -1,19 +1,20 @@
 """What follows from the projection ``P = V⁻¹ - V⁻¹X (X'V⁻¹X)⁻¹ X'V⁻¹``, whatever its form."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, cholesky, solve_triangular
 
+from gpmm.linalg import dense_cholesky as dense
 from gpmm.solvers.reml import prediction
 from gpmm.solvers.reml.form import Direction, Form, State, VarianceParameters
+from gpmm.solvers.reml.prediction import Kept, Terms
 from gpmm.solvers.solution import ValuePart
 
-# ``tr(P Z_a K Z_b')`` for the sides of a part, as a matrix or its diagonal, and ``tr(P dV)`` for
-# each of its axes.
+# ``tr(P Z_a K Z_b')`` for a component's structure levels, as a matrix or its diagonal, and
+# ``tr(P dV)`` for each autocorrelation. Under the full likelihood, ``V⁻¹`` stands for ``P``.
 Traces = tuple[np.ndarray, np.ndarray]
 
 
@@ -29,6 +30,12 @@ class ProjectedState(State):
         self.components = form.components
 
     @abstractmethod
+    def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    @abstractmethod
+    def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray: ...
+
+    @abstractmethod
     def gram(self, values: np.ndarray) -> np.ndarray:
         """``values' P values`` for a (records, c) array."""
 
@@ -38,7 +45,15 @@ class ProjectedState(State):
 
     @abstractmethod
     def traces(self) -> list[Traces]:
-        """Those of each part."""
+        """Those of each component."""
+
+    def summed(self, pieces: Iterable[dict[int, Traces]]) -> list[Traces]:
+        """The sums of traces over some sets of records, each given by component number."""
+        sizes = [(own.structure.size, own.n_autocorrelations) for own in self.components]
+        result = [(np.zeros((size, size)), np.zeros(count)) for size, count in sizes]
+        for number, (matrix, axes) in (item for piece in pieces for item in piece.items()):
+            result[number] = result[number][0] + matrix, result[number][1] + axes
+        return result
 
     def set_loglik(self, log_determinant: float, quadratic: float) -> None:
         """From ``log|V|``, plus ``log|X'V⁻¹X|`` under REML, and ``y'P y``."""
@@ -53,51 +68,64 @@ class ProjectedState(State):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The information is ``Q'P Q / 2`` for working variates ``Q`` (De Coninck, section 4.3)."""
         chosen, traces = self._positions(directions), self._entry_traces
-        picker = sparse.eye_array(len(traces), format="csc")[:, chosen]
-        quadratics, gram = self.variate_products(picker @ jacobian)
+        if not np.array_equal(chosen, np.arange(len(traces))):
+            jacobian = sparse.eye_array(len(traces), format="csr")[:, chosen] @ jacobian
+        quadratics, gram = self.variate_products(jacobian)
         return (quadratics - traces)[chosen] / 2, gram / 2
 
-    def variate_products(self, mixtures: sparse.sparray) -> tuple[np.ndarray, np.ndarray]:
-        """``y'P dV P y`` along every entry and axis, and ``Q'P Q`` for some mixtures of them."""
-        parameters = self.parameters
-        settings = zip(
-            self.components, parameters.covariances, parameters.autocorrelations, strict=True
-        )
-        blocks = [
-            component.variates(self.projected, own, rhos) for component, own, rhos in settings
-        ]
+    def variate_products(self, mixtures: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+        """``y'P dV P y`` along every direction, and ``Q'P Q`` for some mixtures of them."""
+        numbered, projected = enumerate(self.components), self.projected
+        blocks = [own.variates(projected, *self.parameters[number]) for number, own in numbered]
         variates = sparse.hstack(blocks, format="csr")
-        return variates.T @ self.projected, self.gram((variates @ mixtures).toarray())
+        crowded = mixtures.shape[1] < 32 or mixtures.nnz > 4 * mixtures.shape[0]
+        mixed = variates @ mixtures.toarray() if crowded else (variates @ mixtures).toarray()
+        return projected @ variates, self.gram(mixed)
 
     def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        parameters = self.parameters
-        settings = zip(
-            self.components[:-1], parameters.covariances, parameters.autocorrelations, strict=False
-        )
-        return self.fixed, [
-            component.effects(self.projected, own, rhos) for component, own, rhos in settings
-        ]
+        terms = enumerate(self.components[:-1])
+        return self.fixed, [own.effects(self.projected, *self.parameters[k]) for k, own in terms]
 
     def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray:
-        result = np.zeros(combinations.shape[0])
-        for start in range(0, len(result), 128):
-            covariance = self.fixed_covariance(combinations[start : start + 128])
-            assert covariance is not None
-            result[start : start + 128] = covariance.diagonal()
-        return result
+        starts = range(0, combinations.shape[0], 128)
+        blocks = (self.fixed_covariance(combinations[start : start + 128]) for start in starts)
+        return np.concatenate([np.zeros(0), *(block.diagonal() for block in blocks)])
+
+    def combination_variances(
+        self, terms: Terms, force: bool, fixed: sparse.csr_array | None = None
+    ) -> np.ndarray | None:
+        if not terms:
+            return None if fixed is None else self.fixed_variances(fixed)
+        return self._variances(terms, force, fixed, 1, {})
+
+    def combination_covariance(
+        self, terms: Terms, force: bool, fixed: sparse.csr_array | None = None
+    ) -> np.ndarray | None:
+        if not terms:
+            return None if fixed is None else self.fixed_covariance(fixed)
+        return prediction.covariance(self, terms, force, fixed)
 
     def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
-        own = self.design.terms[term]
-        if own.kind == "markers":
+        own, whole = self.components[term], self.components[term].relationship
+        if whole.factor is not None or whole.n_effects != whole.n_levels:
             return prediction.marker_variances(self, term, force)
-        every = ValuePart(term, np.arange(own.n_levels), np.arange(own.n_groups))
+        every = ValuePart(term, np.arange(whole.n_levels), np.arange(own.n_groups))
         return self.value_variances([every], force)
 
     def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
-        return prediction.value_variances(self, parts, force)
+        result, count = np.zeros((len(parts[0].levels), len(parts[0].groups))), len(parts[0].groups)
+        kept: Kept = {}
+        for column in range(count):
+            found = self._variances(self._picked(parts, column), force, None, count - column, kept)
+            if found is None:
+                return None
+            result[:, column] = found
+        return result
 
-    def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
-        return prediction.total_variances(self, parts)
+    def _variances(
+        self, terms: Terms, force: bool, fixed: sparse.csr_array | None, repeats: int, kept: Kept
+    ) -> np.ndarray | None:
+        return prediction.variances(self, terms, force, fixed, repeats, kept)
 
     @cached_property
     def _entry_traces(self) -> np.ndarray:
@@ -105,24 +133,17 @@ class ProjectedState(State):
 
     def _by_entry(self, traces: Sequence[Traces]) -> np.ndarray:
         pieces = []
-        for component, (structure_levels, axes) in zip(self.components, traces, strict=True):
+        for component, (levels, axes) in zip(self.components, traces, strict=True):
             rows, columns = component.structure.entries
             doubled = np.where(rows == columns, 1, 2)
-            pieces += [
-                structure_levels
-                if structure_levels.ndim == 1
-                else structure_levels[rows, columns] * doubled,
-                axes,
-            ]
+            pieces += [levels if levels.ndim == 1 else levels[rows, columns] * doubled, axes]
         return np.concatenate(pieces)
 
     def _positions(self, directions: Sequence[Direction]) -> np.ndarray:
-        """Where some directions stand among all the parts' entries and axes."""
-        counts = [len(component.structure.entries[0]) for component in self.components]
-        starts = np.cumsum(
-            [0, *np.add(counts, [component.relation.n_axes for component in self.components])]
-        )
-        result = np.zeros(len(directions), np.intp)
+        """Where some directions stand among all the components' entries and autocorrelations."""
+        counts = [len(own.structure.entries[0]) for own in self.components]
+        axes = [own.n_autocorrelations for own in self.components]
+        starts, result = np.cumsum([0, *np.add(counts, axes)]), np.zeros(len(directions), np.intp)
         for number, direction in enumerate(directions):
             structure = self.components[direction.component].structure
             if direction.entry is None:
@@ -136,7 +157,12 @@ class ProjectedState(State):
 
 
 class WhitenedState(ProjectedState):
-    """A state that has a matrix ``W`` with ``W'W = V⁻¹``, and so works by least squares."""
+    """A state that has a matrix ``W`` with ``W'W = V⁻¹``, and so works by least squares.
+
+    Attributes
+    ----------
+    restricting : an orthonormal basis of the whitened effects that restrict the likelihood
+    """
 
     @abstractmethod
     def whiten(self, values: np.ndarray) -> np.ndarray:
@@ -147,51 +173,43 @@ class WhitenedState(ProjectedState):
         """``W' values``, likewise."""
 
     def regress(self, fixed: np.ndarray, response: np.ndarray, log_determinant: float) -> None:
-        """Fits whitened fixed effects, which it overwrites, to the whitened response.
+        """Fits whitened fixed effects to a column of whitened responses.
 
-        The design's own come last. The likelihood is restricted by any before them.
+        The design's own come last. Any before them restrict even the full likelihood.
         """
         self._first = fixed.shape[1] - self.design.fixed.shape[1]
-        self._root = cholesky(fixed.T @ fixed, lower=True, check_finite=False)
-        self.orthonormal = fixed  # a basis of the whitened fixed effects
-        if fixed.size:
-            self.orthonormal = blas.dtrsm(1.0, self._root, fixed.T, lower=1, overwrite_b=1).T
-        self._coordinates = response @ self.orthonormal
-        self._remainder = response - self.orthonormal @ self._coordinates
-        self.restricting = self.orthonormal[:, : None if self.reml else self._first]
-        log_determinant += 2 * np.log(self._root.diagonal()[: self.restricting.shape[1]]).sum()
-        self.set_loglik(log_determinant, self._remainder @ self._remainder)
-
-    @cached_property
-    def fixed(self) -> np.ndarray:  # type: ignore[override]
-        return self._solve(self._coordinates, "T")[self._first :]
+        self._root = dense.factorise(dense.product(fixed.T, fixed))
+        self._basis = dense.substitute(self._root, fixed.T).T
+        self.fixed, self._remainder = self._coefficients(response)[:, 0], self._remainders(response)
+        count = fixed.shape[1] if self.reml else self._first
+        self.restricting = self._basis[:, :count]
+        log_determinant += dense.log_determinant(self._root[:count, :count])
+        self.set_loglik(log_determinant, float(np.sum(self._remainder**2)))
 
     @cached_property
     def projected(self) -> np.ndarray:  # type: ignore[override]
-        return self.whiten_transposed(self._remainder[:, None])[:, 0]
+        return self.whiten_transposed(self._remainder)[:, 0]
 
     def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         whitened = self.whiten(values)
-        fixed = self._solve(self.orthonormal.T @ whitened, "T")[self._first :]
-        return fixed, self.whiten_transposed(self._remainders(whitened))
+        return self._coefficients(whitened), self.whiten_transposed(self._remainders(whitened))
 
     def gram(self, values: np.ndarray) -> np.ndarray:
         remainders = self._remainders(self.whiten(values))
-        return remainders.T @ remainders
+        return dense.product(remainders.T, remainders)
 
     def quadratics(self, values: np.ndarray) -> np.ndarray:
         remainders = self._remainders(self.whiten(values))
         return np.einsum("ij,ij->j", remainders, remainders)
 
     def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray:
-        padded = np.zeros((len(self._root), combinations.shape[0]))
-        padded[self._first :] = combinations.T.toarray()
-        whitened = self._solve(padded, "N")
-        return whitened.T @ whitened
+        padded = np.pad(combinations.T.toarray().astype(float), ((self._first, 0), (0, 0)))
+        whitened = dense.substitute(self._root, padded)
+        return dense.product(whitened.T, whitened)
+
+    def _coefficients(self, whitened: np.ndarray) -> np.ndarray:
+        coordinates = dense.product(self._basis.T, whitened)
+        return dense.substitute(self._root, coordinates, transposed=True)[self._first :]
 
     def _remainders(self, whitened: np.ndarray) -> np.ndarray:
-        whitened -= self.orthonormal @ (self.orthonormal.T @ whitened)
-        return whitened
-
-    def _solve(self, right: np.ndarray, trans: str) -> np.ndarray:
-        return solve_triangular(self._root, right, trans, lower=True) if right.size else right
+        return whitened - dense.product(self._basis, dense.product(self._basis.T, whitened))

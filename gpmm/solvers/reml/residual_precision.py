@@ -1,81 +1,43 @@
 """The inverse of the residual covariance as a sparse matrix, with its derivatives."""
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from gpmm.design import Residual
-from gpmm.linalg import autoregression
-from gpmm.solvers.reml.relations import Rhos
-
-
-def neighbours(
-    positions: np.ndarray, lengths: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The entries of the inverse of a separable autoregression, for cells in boxes in C order.
-
-    Takes (cells, axes) positions and box lengths. Returns for each entry its cell, the distance in
-    C order to the other cell, and its place in `kind_values`.
-    """
-    strides = np.cumprod(lengths[:, ::-1], axis=1)[:, ::-1] // lengths
-    own, digits = (
-        autoregression.diagonal_kinds(positions, lengths),
-        4 ** np.arange(lengths.shape[1]),
-    )
-    pieces = []
-    for steps in itertools.product((0, -1, 1), repeat=lengths.shape[1]):
-        shift = np.array(steps, np.intp)
-        cells = np.flatnonzero(np.all((positions + shift >= 0) & (positions + shift < lengths), 1))
-        kinds = np.where(shift == 0, own[cells], autoregression.NEIGHBOUR)
-        pieces.append((cells, strides[cells] @ shift, kinds @ digits))
-    cells, distances, kinds = map(np.concatenate, zip(*pieces, strict=True))
-    return cells, distances, kinds
-
-
-def kind_values(rhos: Rhos, axis: int | None = None) -> np.ndarray:
-    """The entry of each kind that `neighbours` gives, or its derivative by one autocorrelation."""
-    result = np.ones(1)
-    for number, rho in enumerate(rhos):
-        result = np.kron(autoregression.precision_values(rho)[int(number == axis)], result)
-    return result
-
-
-def grid_determinant(rhos: Rhos, links: np.ndarray) -> tuple[float, np.ndarray]:
-    """The log-determinant and its derivatives, given the pairs of neighbours along each axis."""
-    pairs = np.reshape(list(map(autoregression.log_determinant, rhos, links)), (-1, 2))
-    return float(pairs[:, 0].sum()), pairs[:, 1]
+from gpmm.linalg.autoregression import kind_values, log_determinant, neighbours
+from gpmm.solvers.reml.components import Rhos
 
 
 @dataclass(frozen=True, eq=False)
 class _Patterns:
-    """The (count, k) sets of sides that occur together, and the cells that each covers."""
+    """The (count, k) sets of structure levels that occur together, and the cells of each."""
 
-    structure_levels: np.ndarray
+    levels: np.ndarray
     cells: np.ndarray
     span: slice
 
     def inverses(self, covariance: np.ndarray) -> tuple[np.ndarray, float]:
-        roots = np.linalg.cholesky(
-            covariance[self.structure_levels[:, :, None], self.structure_levels[:, None, :]]
-        )
+        roots = np.linalg.cholesky(covariance[self.levels[:, :, None], self.levels[:, None, :]])
         inverted = np.linalg.inv(roots)
         logarithms = np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
         return inverted.swapaxes(1, 2) @ inverted, 2 * float(self.cells @ logarithms)
 
 
 class Fields:
-    """The independent sets of residuals. Each is some sides times the box around its records.
+    """The independent sets of residuals. Each is some structure levels times its box.
 
-    A *layer* is one side of a field. Without autoregression, a box is a single cell.
+    A *box* is the rectangle around a field's records, or a single cell without autoregression. A
+    *layer* is one structure level of a field.
     """
 
     def __init__(self, residual: Residual) -> None:
         groups, size = residual.groups, residual.structure.size
-        self.n_structure_levels, self.weights = size, residual.weights
+        self.weights, self.known = residual.weights, residual.known
+        self.sections = np.zeros(size, np.intp) if residual.sections is None else residual.sections
         keys = np.arange(len(groups)) if residual.units is None else residual.units.astype(np.intp)
-        keys = keys if residual.structure.correlated else keys * size + groups
+        keys = keys * size + (self.sections[groups] if residual.structure.correlated else groups)
         field = np.unique(keys, return_inverse=True)[1]
         layers, self.layer = np.unique(field * size + groups, return_inverse=True)
         self.layer_fields, self.layer_levels = np.divmod(layers, size)
@@ -91,6 +53,8 @@ class Fields:
     @property
     def n_entries(self) -> float:
         """At most this many are in the inverse."""
+        if self.known:
+            return float(self.known.inverse.nnz)
         return float(self.cells @ self.widths.astype(float) ** 2) * 3 ** self.lengths.shape[1]
 
 
@@ -107,7 +71,7 @@ class ResidualPrecision:
     """
 
     def __init__(self, fields: Fields) -> None:
-        self._n_kinds, self._size = 4 ** fields.lengths.shape[1], fields.n_structure_levels
+        self._n_kinds, self._sections = 4 ** fields.lengths.shape[1], fields.sections
         count = len(fields.layer)
         cells, lengths = fields.cells[fields.layer_fields], fields.lengths[fields.layer_fields]
         starts, self.size = np.cumsum(cells) - cells, int(cells.sum())
@@ -133,7 +97,16 @@ class ResidualPrecision:
         roots[:count] = 1 if fields.weights is None else np.sqrt(fields.weights)
         self.weights = roots[self.first] * roots[self.second]
         self._log_weights = 2 * float(np.log(roots).sum())
-        self._links = np.sum(cells[:, None] // lengths * (lengths - 1), axis=0)
+        if fields.known:
+            entries = fields.known.inverse.tocoo()
+            self.first, self.second, self.weights = entries.row, entries.col, entries.data
+            self.classes = np.zeros(entries.nnz, np.intp)
+            self._log_weights = -fields.known.log_determinant
+        self._links = np.zeros((fields.sections.max() + 1, lengths.shape[1]))  # between neighbours
+        links = cells[:, None] // lengths * (lengths - 1)
+        np.add.at(self._links, fields.sections[fields.layer_levels], links)
+        firsts = [np.repeat(p.levels[:, 0], p.levels.shape[1] ** 2) for p in self._patterns]
+        self._pair_sections = fields.sections[np.concatenate(firsts)]
         places = np.arange(1.0, len(self.first) + 1), (self.first, self.second)
         self._layout = sparse.csr_array(places, (self.size, self.size))
         self._by_rows = self._layout.data.astype(np.intp) - 1
@@ -141,8 +114,12 @@ class ResidualPrecision:
     def values(self, covariance: np.ndarray, rhos: Rhos) -> tuple[np.ndarray, float]:
         """The value of each class, and ``log|R|``."""
         inverses, determinants = zip(*(p.inverses(covariance) for p in self._patterns), strict=True)
-        determinant = sum(determinants) + grid_determinant(rhos, self._links)[0] - self._log_weights
-        return np.kron(np.concatenate(inverses, axis=None), kind_values(rhos)), determinant
+        table = np.reshape(rhos, self._links.shape)
+        determinant = sum(determinants) + log_determinant(table, self._links)[0].sum()
+        values = (
+            np.concatenate(inverses, axis=None)[:, None] * kind_values(table)[self._pair_sections]
+        )
+        return values.ravel(), determinant - self._log_weights
 
     def matrix(self, values: np.ndarray) -> sparse.csr_array:
         data = (values[self.classes] * self.weights)[self._by_rows]
@@ -153,25 +130,23 @@ class ResidualPrecision:
     def traces(
         self, covariance: np.ndarray, rhos: Rhos, totals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """``tr(P dR)`` by side and by axis, given each class's weighted total of ``W C⁻¹ W'``.
+        """``tr(P dR)``, given each class's weighted total of ``W C⁻¹ W'``.
 
         They are the derivatives of ``log|R| + totals @ values``.
         """
-        totals, structure_levels = (
-            totals.reshape(-1, self._n_kinds),
-            np.zeros((self._size, self._size)),
-        )
-        by_pair, by_kind = totals @ kind_values(rhos), np.zeros(self._n_kinds)
+        totals, table = totals.reshape(-1, self._n_kinds), np.reshape(rhos, self._links.shape)
+        by_pair = np.sum(totals * kind_values(table)[self._pair_sections], axis=1)
+        by_level, by_kind = np.zeros(covariance.shape), np.zeros((len(table), self._n_kinds))
         for patterns in self._patterns:
-            inverses = patterns.inverses(covariance)[0]
-            by_kind += inverses.ravel() @ totals[patterns.span]
-            explained = inverses @ by_pair[patterns.span].reshape(inverses.shape) @ inverses
-            places = patterns.structure_levels[:, :, None], patterns.structure_levels[:, None, :]
-            np.add.at(
-                structure_levels, places, patterns.cells[:, None, None] * inverses - explained
-            )
-        axes = [by_kind @ kind_values(rhos, axis) for axis in range(len(rhos))]
-        return structure_levels, grid_determinant(rhos, self._links)[1] + axes
+            inverses, span = patterns.inverses(covariance)[0], patterns.span
+            np.add.at(by_kind, self._pair_sections[span], inverses.reshape(-1, 1) * totals[span])
+            explained = inverses @ by_pair[span].reshape(inverses.shape) @ inverses
+            places = patterns.levels[:, :, None], patterns.levels[:, None, :]
+            np.add.at(by_level, places, patterns.cells[:, None, None] * inverses - explained)
+        by_axis = log_determinant(table, self._links)[1]
+        for axis in range(table.shape[1]):
+            by_axis[:, axis] += np.sum(by_kind * kind_values(table, axis), axis=1)
+        return by_level, by_axis.ravel()
 
     def _find_patterns(self, fields: Fields) -> np.ndarray:
         """Returns where each field's inverse covariance starts among those of all patterns."""
@@ -179,14 +154,12 @@ class ResidualPrecision:
         offsets, start = np.zeros(len(fields.widths), np.intp), 0
         for width in np.flatnonzero(np.bincount(fields.widths)).tolist():
             chosen = fields.widths == width
-            structure_levels = fields.layer_levels[chosen[fields.layer_fields]].reshape(-1, width)
-            structure_levels, which = np.unique(
-                structure_levels, axis=0 if width > 1 else None, return_inverse=True
-            )
+            levels = fields.layer_levels[chosen[fields.layer_fields]].reshape(-1, width)
+            levels, which = np.unique(levels, axis=0 if width > 1 else None, return_inverse=True)
             offsets[chosen] = start + which.ravel() * width**2
-            span = slice(start, start := start + len(structure_levels) * width**2)
+            span = slice(start, start := start + len(levels) * width**2)
             cells = np.bincount(which.ravel(), fields.cells[chosen])
-            self._patterns.append(_Patterns(structure_levels.reshape(-1, width), cells, span))
+            self._patterns.append(_Patterns(levels.reshape(-1, width), cells, span))
         return offsets
 
 

@@ -54,36 +54,33 @@ def _congruent(transform: np.ndarray | None, matrix: np.ndarray) -> np.ndarray:
 def without_variation(
     component: VarianceComponent, response: np.ndarray, magnitudes: np.ndarray
 ) -> np.ndarray:
-    """Flags the sides where only rounding error is left of a response of these magnitudes."""
-    excess = response**2 - (1e-15 * magnitudes) ** 2
-    return (
-        np.bincount(component.structure_levels, excess[component.records], component.structure.size)
-        <= 0
-    )
+    """Flags the structure levels where only rounding is left of a response of these magnitudes."""
+    excess = (response**2 - (1e-15 * magnitudes) ** 2)[component.records]
+    return np.bincount(component.structure_levels, excess, component.structure.size) <= 0
 
 
-def scaling_of(
-    component: VarianceComponent, response: np.ndarray, magnitudes: np.ndarray
-) -> Scaling:
-    """The scale at which a part alone would explain the variance of its records."""
-    size, shear, squares = component.structure.size, None, component.values**2
-    if component.one_per_record:
-        totals = np.bincount(component.structure_levels, response**2, size)
-        reach = np.bincount(component.structure_levels, squares, size)
+def scaling_of(own: VarianceComponent, response: np.ndarray, magnitudes: np.ndarray) -> Scaling:
+    """The scale at which a component alone would explain the variance of its records."""
+    size, shear, squares = own.structure.size, None, own.values**2
+    if own.one_per_record:
+        totals = np.bincount(own.structure_levels, response**2, size)
+        reach = np.bincount(own.structure_levels, squares, size)
     else:
-        places = (component.records, component.structure_levels)
-        loads = sparse.csr_array((squares, places), (component.n_records, size))
+        places = (own.records, own.structure_levels)
+        loads = sparse.csr_array((squares, places), (own.n_records, size))
         totals, reach = (loads > 0).T @ response**2, loads.sum(axis=0)
-        if component.structure.semidefinite and loads.nnz == len(squares):
-            slopes = sparse.csr_array((component.values, places), loads.shape)
+        same_level = np.all((np.diff(own.records) > 0) | (np.diff(own.levels) == 0))
+        if own.structure.semidefinite and same_level and np.any(own.values != 1):
+            slopes = sparse.csr_array((own.values, places), loads.shape)
             root, failed = lapack.dpotrf((slopes.T @ slopes).toarray())
             if not failed and np.all(root.diagonal() ** 2 > 1e-14 * reach):
                 shear, reach = np.linalg.inv(root) * root.diagonal(), root.diagonal() ** 2
-    known = ~without_variation(component, response, magnitudes) & (reach > 0) & (totals > 0)
+    known = ~without_variation(own, response, magnitudes) & (reach > 0) & (totals > 0)
     variances = np.ones(size)
     if known.any():
-        own = totals[known] / reach[known] / (component.relation.typical_variance() or 1)
-        variances[:] = np.median(own)
-        if component.structure.separate_variances:
-            variances[known] = own
+        sample = own.kinship.among(np.arange(0, own.n_recorded, 1 + own.n_recorded // 256))
+        typical = 1 if own.kinship.independent else sample.diagonal().mean() or 1
+        variances[known] = totals[known] / reach[known] / typical
+        variances[~known] = np.median(variances[known])
+        variances = own.structure.nearest_scales(variances)
     return Scaling(np.outer(*[np.sqrt(variances)] * 2), shear)

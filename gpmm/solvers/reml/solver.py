@@ -1,7 +1,7 @@
 """The methods ``ai-reml`` and ``em-reml``."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from gpmm.covariance import STRUCTURES
 from gpmm.design import Design
 from gpmm.errors import DataError, ModelError
 from gpmm.linalg.least_squares import LeastSquares
+from gpmm.linalg.threads import blas_threads
 from gpmm.solvers.base import Capabilities, Context, Cost, Solver
 from gpmm.solvers.options import Options, option
 from gpmm.solvers.reml import estimates
@@ -20,7 +21,7 @@ from gpmm.solvers.reml.memo import forget
 from gpmm.solvers.reml.optimiser import Optimiser, Progress
 from gpmm.solvers.reml.parameters import ParameterSpace
 from gpmm.solvers.reml.steps import Iterate
-from gpmm.solvers.reml.uncertainty import RemlInference, Uncertainty
+from gpmm.solvers.reml.uncertainty import Uncertainty
 from gpmm.solvers.solution import Solution
 
 _COSTLY_SECONDS = 10  # for a whole fit; beyond this, evaluations are spent sparingly
@@ -39,7 +40,7 @@ class RemlOptions(Options):
     )
     reml: bool = option(True, "False maximises the full likelihood, not the restricted one.")
     max_iter: int = option(300, "The most iterations.", at_least=1)
-    form: Literal["auto", "sparse", "records", "spectral", "markers"] = option(
+    form: Literal["auto", "sparse", "records", "cells", "spectral", "markers"] = option(
         "auto", "How the likelihood is evaluated; by default in the cheapest way."
     )
     starts: int | None = option(
@@ -47,6 +48,11 @@ class RemlOptions(Options):
         "The number of starting points (by default several for a quick model that may have "
         "several maxima, otherwise one).",
         at_least=1,
+    )
+    probes: int | None = option(
+        None,
+        "The iterative form's random vectors (by default 15 to 255, by the model's size).",
+        at_least=2,
     )
     checkpoint: str | None = option(
         None, "A file that is written at each iteration, and resumed from if it exists."
@@ -62,7 +68,7 @@ class _Reml(Solver):
         return Capabilities(
             terms=("factor", "markers", "kernel", "pedigree", "grid"),
             structures=tuple(STRUCTURES),
-            residuals=(*STRUCTURES, "spatial"),
+            residuals=(*STRUCTURES, "spatial", "sections", "known"),
             slopes=True,
             weights=True,
             given_variances=True,
@@ -72,6 +78,7 @@ class _Reml(Solver):
         cost = self._plan(design, options, context)[1]
         return Cost(cost.seconds * (2 if self.em else 1), cost.memory)
 
+    @blas_threads()
     def solve(self, design: Design, options: RemlOptions, context: Context) -> Solution:
         checkpoint = (
             Checkpoint(options.checkpoint, self.name, design) if options.checkpoint else None
@@ -90,13 +97,15 @@ class _Reml(Solver):
         progress = saved[0] if saved else Progress(space.start(), self.em)
         if checkpoint and not saved:  # a path that cannot be written fails before the work
             checkpoint.write(progress, [])
-        tol, patience = options.tol or (1e-5 if costly else 1e-9), 4 if costly else 12
-        form = kind(centred, context) if options.reml else kind(centred, context, reml=False)
+        more: dict[str, Any] = {} if kind.exact else {"probes": options.probes}
+        form = kind(centred, context, **more, **({} if options.reml else {"reml": False}))
+        tol, patience = options.tol or form.tol or (1e-5 if costly else 1e-9), 4 if costly else 12
         optimiser = (kind.optimiser or Optimiser)(form, space, progress, tol, patience)
         forget(design)
-        notes = [f"The likelihood was evaluated in the {kind.name} form."]
+        notes = [f"The likelihood was evaluated in the {kind.name} form."] * kind.exact
         if checkpoint and saved and progress.iterations:
-            if not np.isclose(optimiser.current.loglik, progress.loglik, rtol=1e-9, atol=1e-4):
+            same = np.isclose(optimiser.current.loglik, progress.loglik, rtol=1e-9, atol=1e-4)
+            if kind.exact and not same:
                 raise checkpoint.refusal()
             context.history[:] = saved[1]
             notes.append(f"Resumed from the checkpoint at iteration {progress.iterations:,}.")
@@ -104,10 +113,12 @@ class _Reml(Solver):
             optimiser.orient()
 
         def report(iterate: Iterate, change: float) -> None:
+            row = ({"loglik": iterate.loglik} if kind.exact else {}) | {"change": change}
             if checkpoint:  # first, so that a fit stopped from its progress bar loses nothing
-                row = {"iteration": progress.iterations, "loglik": iterate.loglik, "change": change}
-                checkpoint.write(progress, [*context.history, row])
-            context.report(loglik=iterate.loglik, change=change)
+                checkpoint.write(
+                    progress, [*context.history, {"iteration": progress.iterations, **row}]
+                )
+            context.report(total=None, **row)
 
         optimiser.run(options.max_iter, report)
         starts = options.starts or _default_starts(optimiser, cost)
@@ -124,7 +135,7 @@ class _Reml(Solver):
                 f"EM crawls near a boundary or a flat maximum, so its {progress.em_iterations:,} "
                 f"iterations were followed by {later:,} with average-information steps."
             )
-        unused = context.client is not None and kind.name != "markers"
+        unused = context.client is not None and kind.name not in ("markers", "iterative")
         warning = f"The Dask client was not used: the {kind.name} form runs in this process."
         return _solution(centred, optimiser, offset, notes, [warning] * unused)
 
@@ -141,7 +152,7 @@ class AiReml(_Reml):
     """Gilmour's average-information algorithm, as in De Coninck (2016), section 4.3."""
 
     name = "ai-reml"
-    description = "Exact REML by average-information steps"
+    description = "REML by average-information steps"
     em = False
 
 
@@ -149,7 +160,7 @@ class EmReml(_Reml):
     """EM with Anderson's extrapolation, which hands over to AI steps where it would crawl."""
 
     name = "em-reml"
-    description = "Exact REML by accelerated expectation-maximisation"
+    description = "REML by accelerated expectation-maximisation"
     em = True
 
 
@@ -158,7 +169,7 @@ def _default_starts(optimiser: Optimiser, cost: Cost) -> int:
     if not (space.free.any() and optimiser.form.exact) or any(b.given for b in space.estimated):
         return 1
     curved = any(not block.structure.linear for block in space.estimated)
-    curved |= any(block.component.relation.n_axes for block in space.blocks)
+    curved |= any(block.component.n_autocorrelations for block in space.blocks)
     small = space.blocks[-1].component.n_records < _FEW_RECORDS * space.free.sum()
     if (
         curved
@@ -191,20 +202,16 @@ def _search(first: Optimiser, starts: int, max_iter: int, context: Context) -> O
 
 
 def _solution(
-    design: Design,
-    optimiser: Optimiser,
-    offset: np.ndarray,
-    notes: list[str],
-    warnings: list[str],
+    design: Design, optimiser: Optimiser, offset: np.ndarray, notes: list[str], warnings: list[str]
 ) -> Solution:
     final, carried = optimiser.current, None
-    uncertainty = Uncertainty(final)
+    uncertainty = final.state.uncertainty = Uncertainty(final)
     fixed, effects = final.state.effects()
     *terms, residual = estimates.components(final, uncertainty, effects)
     if design.residual.units is not None and design.residual.positions is None:
         residuals = design.response - design.fixed @ fixed
-        for term, own in zip(design.terms, effects, strict=True):
-            residuals -= term.to_records(term.values(own))
+        for term, own, found in zip(design.terms, effects, terms, strict=True):
+            residuals -= term.to_records(term.values(own) if found.values is None else found.values)
         carried = estimates.carried_residuals(design, residuals, final.parameters.covariances[-1])
     more_notes, more_warnings = estimates.remarks(design, final, uncertainty)
     return Solution(
@@ -213,8 +220,8 @@ def _solution(
         residual=residual,
         converged=optimiser.converged,
         iterations=optimiser.progress.iterations,
-        loglik=final.loglik,
-        inference=RemlInference(final.state, uncertainty),
+        loglik=final.loglik if optimiser.form.exact else None,
+        inference=final.state,
         notes=(*notes, *final.state.notes, *more_notes),
         warnings=(*warnings, *more_warnings),
         carried=carried,

@@ -1,22 +1,23 @@
 """The sparse form: Henderson's equations, with traces from a selected inverse."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from gpmm.design import Design, PrecisionBasis
+from gpmm.design import Design
+from gpmm.linalg.dense_cholesky import product
 from gpmm.linalg.sparse_backends import get_backend
 from gpmm.linalg.sparse_cholesky import SparseCholesky
+from gpmm.machine import ELEMENTS, FLOPS, too_slow
 from gpmm.solvers.base import Context, Cost
 from gpmm.solvers.reml import prediction
-from gpmm.solvers.reml.costs import ELEMENTS, FLOPS, kernel_cost, whole_fit
+from gpmm.solvers.reml.costs import kinship_cost, whole_fit
 from gpmm.solvers.reml.equations import Assembly, MixedModelEquations
 from gpmm.solvers.reml.form import Form, VarianceParameters
 from gpmm.solvers.reml.memo import remembered
+from gpmm.solvers.reml.prediction import Kept, Terms, batches
 from gpmm.solvers.reml.projection import ProjectedState, Traces
-from gpmm.solvers.solution import ValuePart
 
 _ENTRY_BYTES = 120  # for each entry of the equations: its patterns, places, values and copies
 _ENTRY_SECONDS = 1e-7
@@ -78,21 +79,21 @@ def _own_entries(equations: MixedModelEquations) -> float:
     entries = 0.0
     for own in equations.terms:
         entries += float(own.width) ** 2 * len(own.keys)
-        if isinstance(own.term.basis, PrecisionBasis):
-            entries += float(own.term.basis.precision.nnz) * own.term.n_groups
+        if not (own.dense or own.relationship.independent) and (
+            inverse := own.relationship.inverse
+        ):
+            entries += float(inverse.matrix.nnz) * own.component.n_groups
     return entries
 
 
 def _setup_cost(equations: MixedModelEquations) -> Cost:
     dense = [term.component for term in equations.terms if term.dense]
-    kernels, cubes, squares = kernel_cost(dense), 0.0, 0.0
+    kernels, cubes, squares = kinship_cost(dense), 0.0, 0.0
     for component in dense:
         sizes = np.bincount(component.equation_numbers[0]).astype(float)
         cubes, squares = cubes + np.sum(sizes**3), squares + np.sum(sizes**2)
-    count = equations.fixed.shape[0]
-    per_record = (
-        equations.fixed.nnz + sum(len(t.component.values) for t in equations.terms)
-    ) / count
+    stored = equations.fixed.nnz + sum(len(term.component.values) for term in equations.terms)
+    per_record = stored / equations.fixed.shape[0]
     entries = equations.fields.n_entries * (1 + per_record)
     return Cost(
         kernels.seconds + 2 * cubes / FLOPS + entries * (_ENTRY_SECONDS + per_record / ELEMENTS),
@@ -111,7 +112,7 @@ class _SparseState(ProjectedState):
         super().__init__(form, parameters)
         equations, assembly = self.equations, self.assembly = form.equations, form.assembly
         self.seconds_per_column = _column_seconds(equations)
-        covariance, rhos = parameters.covariances[-1], parameters.autocorrelations[-1]
+        covariance, rhos = parameters[-1]
         values, determinant = equations.residual.values(covariance, rhos)
         self._precision = equations.residual.matrix(values)
         self._roots = [
@@ -128,7 +129,7 @@ class _SparseState(ProjectedState):
         fixed, projected = self.project(self.design.response[:, None])
         self.fixed, self.projected = fixed[:, 0], projected[:, 0]
         for term, rhos in zip(equations.terms, parameters.autocorrelations, strict=False):
-            determinant += term.log_determinant(rhos)[0]
+            determinant += term.prior(rhos)[1]
         determinant += assembly.log_determinant + self._traced[-1].log_determinant
         self.set_loglik(determinant, self.design.response @ self.projected)
 
@@ -150,7 +151,7 @@ class _SparseState(ProjectedState):
 
     def gram(self, values: np.ndarray) -> np.ndarray:
         weighted, whitened = self._halves(values)
-        result = values.T @ weighted - whitened.T @ whitened
+        result = product(values.T, weighted) - product(whitened.T, whitened)
         return (result + result.T) / 2
 
     def quadratics(self, values: np.ndarray) -> np.ndarray:
@@ -168,86 +169,93 @@ class _SparseState(ProjectedState):
             for number, root in enumerate(self._roots)
         ]
         totals = assembly.class_totals(inverse, transform)
-        setting = parameters.covariances[-1], parameters.autocorrelations[-1]
-        return [*result, self.equations.residual.traces(*setting, totals)]
+        return [*result, self.equations.residual.traces(*parameters[-1], totals)]
 
     def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray:
-        count, padding = combinations.shape[0], self.equations.size - combinations.shape[1]
-        if count * self.equations.size <= 2**25:
-            whitened = self._factor.whiten(np.pad(combinations.T.toarray(), ((0, padding), (0, 0))))
-            return whitened.T @ whitened
-        rows = (np.pad(combinations[[row]].toarray()[0], (0, padding)) for row in range(count))
-        return np.array([combinations @ self._factor.solve(row)[: len(self.fixed)] for row in rows])
+        """Also of combinations that go on to the other unknowns."""
+        count, size = combinations.shape[0], self.equations.size
+        if count * size <= 2**25:
+            whitened = self._factor.whiten(self._columns(combinations))
+            return product(whitened.T, whitened)
+        solved = (self._factor.solve(self._columns(combinations[k])) for k in batches(count, size))
+        return np.hstack([combinations @ own[: combinations.shape[1]] for own in solved])
 
     def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray:
-        combinations = sparse.csr_array(combinations)
-        lengths = np.diff(combinations.indptr)
-        result = np.full(len(lengths), np.nan)
-        if len(lengths) * self.seconds_per_column > self.assembly.plan.seconds:
-            for length in np.unique(lengths[lengths <= 64]):
-                rows = np.flatnonzero(lengths == length)
-                places = combinations.indptr[rows, None] + np.arange(length)
-                blocks, weights = (
-                    self._blocks(combinations.indices[places]),
-                    combinations.data[places],
-                )
-                result[rows] = np.einsum("ij,ijk,ik->i", weights, blocks, weights)
-        rest = np.flatnonzero(np.isnan(result))
-        result[rest] = self._solved_variances(combinations[rest])
-        return result
+        return self._solved(combinations, self._selected(combinations))
 
-    def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
-        """From the selected inverse, and by solving only for the pairs that it lacks."""
-        terms = [self.equations.terms[part.term] for part in parts]
-        if any(term.dense for term in terms):
-            return super().value_variances(parts, force)
-        result, index = np.zeros((len(parts[0].levels), len(parts[0].groups))), np.zeros(0)
-        for column in range(result.shape[1]):
-            previous, unknowns, rows = index, [], []
-            for part, term in zip(parts, terms, strict=True):
-                group, root = part.groups[column], self._roots[part.term]
-                first = term.find(group // term.width, levels := prediction.levels_in(part, column))
-                structure_levels = first[:, None] + len(term.keys) * np.arange(term.width)
-                unknowns.append(np.where(first[:, None] < 0, -1, structure_levels))
-                rows.append(np.atleast_1d(root[group % len(root)]))
-                result[(first < 0) & (levels >= 0), column] += rows[-1] @ rows[-1]  # no records
-            index, weights = np.hstack(unknowns), np.concatenate(rows)
-            if not np.array_equal(index, previous):
-                blocks = self._blocks(index)
-            variances = blocks @ weights @ weights
-            rest = np.flatnonzero(np.isnan(variances))
-            seconds = len(rest) * result.shape[1] * self.seconds_per_column
-            if not force and seconds > prediction.PATIENCE:
-                return None
-            row, place = np.nonzero(index[rest] >= 0)
-            entries = weights[place], (row, index[rest][row, place])
-            combinations = sparse.csr_array(entries, (len(rest), self.equations.size))
-            variances[rest] = self._solved_variances(combinations)
-            prior = sum(prediction.group_variance(self, part, column) for part in parts)
-            result[:, column] = (result[:, column] + variances) * (prior > 0)
-        return result
+    def combination_covariance(
+        self, terms: Terms, force: bool, fixed: sparse.csr_array | None = None
+    ) -> np.ndarray | None:
+        if not terms or any(self.equations.terms[number].dense for number in terms):
+            return super().combination_covariance(terms, force, fixed)
+        combinations, rest = self._on_unknowns(terms, fixed)
+        if too_slow(2 * combinations.shape[0] * self.seconds_per_column, force):
+            return None
+        prior = sum(own.partners @ own.picks.T for own in prediction.summands_of(self, rest))
+        return self.fixed_covariance(combinations) + prior
+
+    def _variances(
+        self, terms: Terms, force: bool, fixed: sparse.csr_array | None, repeats: int, kept: Kept
+    ) -> np.ndarray | None:
+        """From the selected inverse, and by solving only for the combinations that it lacks."""
+        if any(self.equations.terms[number].dense for number in terms):
+            return super()._variances(terms, force, fixed, repeats, kept)
+        combinations, rest = self._on_unknowns(terms, fixed)
+        found = self._selected(combinations)
+        if too_slow(repeats * np.isnan(found).sum() * self.seconds_per_column, force):
+            return None
+        priors = (own.partners * own.picks for own in prediction.summands_of(self, rest))
+        return self._solved(combinations, found) + sum(own.sum(axis=1) for own in priors)
+
+    def _on_unknowns(
+        self, terms: Terms, fixed: sparse.csr_array | None
+    ) -> tuple[sparse.csr_array, Terms]:
+        """The combinations of unknowns, and those of independent effects that have no records."""
+        equations, count = self.equations, next(iter(terms.values())).shape[0]
+        blocks = [sparse.csr_array((count, len(self.fixed))) if fixed is None else fixed]
+        blocks, rest = [*blocks, sparse.csr_array((count, equations.n_gaps))], {}
+        for number, term in enumerate(equations.terms):
+            own = terms.get(number, sparse.csr_array((count, 0))).astype(float).tocsr(copy=True)
+            variances = self.parameters.covariances[number].diagonal()
+            own.data *= variances[own.indices // term.relationship.n_levels % len(variances)] > 0
+            selected, unrecorded = term.select(own)
+            blocks.append(selected)
+            rest |= {number: unrecorded} if unrecorded.nnz else {}
+        return sparse.hstack(blocks, format="csr") @ self._transform, rest
 
     @cached_property
     def _inverse(self) -> np.ndarray:
         return self._factor.selected_inverse()
 
-    def _blocks(self, index: np.ndarray) -> np.ndarray:
-        """The (N, w, w) inverse among (N, w) unknowns: zero for -1, and NaN where not selected."""
-        result = np.zeros((*index.shape, index.shape[1]))
-        for start, stop in prediction.batches(len(index), 8 * index.shape[1] ** 2):
-            first, second = np.broadcast_arrays(index[start:stop, :, None], index[start:stop, None])
-            present = (first >= 0) & (second >= 0)
-            places = self.assembly.plan.locate(first[present], second[present])
-            result[start:stop][present] = np.where(places < 0, np.nan, self._inverse[places])
+    def _selected(self, combinations: sparse.csr_array) -> np.ndarray:
+        """The variances of short combinations within the selected inverse; NaN for the others."""
+        combinations, plan = sparse.csr_array(combinations), self.assembly.plan
+        lengths = np.diff(combinations.indptr)
+        result = np.where(lengths, np.nan, 0)
+        worthwhile = len(lengths) * self.seconds_per_column > plan.seconds
+        for length in np.unique(lengths[(lengths > 0) & (lengths <= 64) & worthwhile]):
+            alike, (first, second) = np.flatnonzero(lengths == length), np.triu_indices(length)
+            for rows in (alike[span] for span in batches(len(alike), 8 * len(first))):
+                entries = combinations.indptr[rows, None] + np.arange(length)
+                index, weights = combinations.indices[entries], combinations.data[entries]
+                places = plan.locate(index[:, first], index[:, second])
+                inverse = np.where(places < 0, np.nan, self._inverse[places])
+                result[rows] = (weights[:, first] * weights[:, second] * inverse) @ (
+                    2 - (first == second)
+                )
         return result
 
-    def _solved_variances(self, combinations: sparse.csr_array) -> np.ndarray:
-        result = np.zeros(combinations.shape[0])
-        for start, stop in prediction.batches(len(result), self.equations.size):
-            right = np.zeros((self.equations.size, stop - start))
-            right[: combinations.shape[1]] = combinations[start:stop].T.toarray()
-            result[start:stop] = np.sum(self._factor.whiten(right) ** 2, axis=0)
-        return result
+    def _solved(self, combinations: sparse.csr_array, found: np.ndarray) -> np.ndarray:
+        """Fills in the variances that are NaN."""
+        rest = np.flatnonzero(np.isnan(found))
+        for rows in (rest[span] for span in batches(len(rest), self.equations.size)):
+            whitened = self._factor.whiten(self._columns(combinations[rows]))
+            found[rows] = np.einsum("ij,ij->j", whitened, whitened)
+        return found
+
+    def _columns(self, combinations: sparse.csr_array) -> np.ndarray:
+        padding = self.equations.size - combinations.shape[1]
+        return np.pad(combinations.T.toarray(), ((0, padding), (0, 0)))
 
     def _totals(self, weighted: np.ndarray) -> np.ndarray:
         return self._transform.T @ (self.equations.incidence.T @ weighted)

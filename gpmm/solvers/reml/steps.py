@@ -53,7 +53,7 @@ class Iterate:
 
     @property
     def floor_pull(self) -> np.ndarray:
-        """For each side of the residual, about the log-likelihood that its floor costs."""
+        """For each residual variance, about the log-likelihood that its floor costs."""
         residual = self.space.blocks[-1]
         if residual.held is not None:
             return np.zeros(residual.structure.size)

@@ -1,15 +1,11 @@
 """Standard errors of the variance parameters, and which of them the data cannot inform."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from gpmm.solvers.reml.form import State
 from gpmm.solvers.reml.parameters import ParameterBlock
 from gpmm.solvers.reml.steps import NO_INFORMATION, Iterate
-from gpmm.solvers.solution import Inference, ValuePart
 
 _CONFOUNDED = 1e-9  # an eigenvalue of the information scaled to a unit diagonal
 
@@ -83,31 +79,3 @@ def _face(iterate: Iterate, block: ParameterBlock) -> np.ndarray:
     axes = np.diag(np.abs(vector[block.axes]) < space.upper[block.axes]).astype(float)
     own = np.zeros((0, 0)) if block.held is not None else block.structure.face(vector[block.own])
     return block_diag(own, axes) if own.shape[0] or axes.shape[0] else np.zeros((0, 0))
-
-
-class RemlInference(Inference):
-    """The solved equations answer for the effects, and the information for the variances."""
-
-    def __init__(self, state: State, uncertainty: Uncertainty) -> None:
-        self._state, self._uncertainty = state, uncertainty
-
-    def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray | None:
-        return self._state.fixed_covariance(combinations)
-
-    def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray | None:
-        return self._state.fixed_variances(combinations)
-
-    def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        return self._state.project(values)
-
-    def entry_covariance(self, entries: np.ndarray) -> np.ndarray:
-        return self._uncertainty.entry_covariance(entries)
-
-    def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
-        return self._state.effect_variances(term, force)
-
-    def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
-        return self._state.value_variances(parts, force)
-
-    def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
-        return self._state.total_variances(parts)

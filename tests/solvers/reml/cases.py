@@ -69,6 +69,12 @@ MODELS = {
     "grid": ("gaps", "y ~ env", "line + diag(env):ar1(row):ar1(col)", {}),
     "field": ("field", "y ~ 1", "vm(line, K)", {"residual": "ar1(row):ar1(col)", "weights": "w"}),
     "fields": ("gaps", "y ~ env", "line", {"residual": "diag(env):ar1(row):ar1(col)"}),
+    "network": (
+        "gaps",
+        "y ~ env + x",
+        "fa(env, 1):snp + line + env:rep",
+        {"residual": "diag(env):ar1(row):ar1(col)", "weights": "w"},
+    ),
     "traits": ("traits", "cbind(y, z) ~ rep", "vm(line, A)", {"residual": "us(trait)"}),
     "trait table": ("trait table", "cbind(y, z) ~ x", "snp", {"residual": "us(trait)"}),
     "trait fields": (

@@ -32,8 +32,15 @@ def residual_covariance(residual, covariance, rhos):
     count = len(residual.groups)
     units = np.arange(count) if residual.units is None else residual.units
     result = covariance[np.ix_(residual.groups, residual.groups)] * np.equal.outer(units, units)
-    for axis, rho in enumerate(rhos):
-        result = result * rho ** np.abs(np.subtract.outer(*[residual.positions[:, axis]] * 2))
+    if residual.known is not None:
+        return covariance[0, 0] * residual.known.matrix.toarray()
+    sections = (
+        0 * residual.groups if residual.sections is None else residual.sections[residual.groups]
+    )
+    for axis, rho in enumerate(np.reshape(rhos, (sections.max() + 1, -1))[sections].T):
+        result = result * rho[:, None] ** np.abs(
+            np.subtract.outer(*[residual.positions[:, axis]] * 2)
+        )
     weights = np.ones(count) if residual.weights is None else residual.weights
     return result / np.sqrt(np.outer(weights, weights))
 
@@ -69,7 +76,7 @@ class Dense:
     @classmethod
     def at(cls, design, solution):
         axes = [
-            part.autocorrelations if own.kind in ("grid", "spatial") else ()
+            part.autocorrelations if own.kind in ("grid", "spatial", "sections") else ()
             for own, part in zip(design.components, solution.components, strict=True)
         ]
         return cls(
@@ -125,3 +132,13 @@ class Dense:
         prior, picker = block_diag(*priors), np.hstack(pickers)
         cross = np.hstack(incidences) @ prior @ picker.T
         return picker @ prior @ picker.T - cross.T @ self.P @ cross
+
+    def combination_errors(self, terms, fixed):
+        """The covariance of ``weights @ y`` less what it predicts."""
+        X, prior, cross = self.design.fixed.toarray(), 0, 0
+        for number, rows in terms.items():
+            term = self.design.terms[number]
+            own = value_covariance(term, self.covariances[number], self.autocorrelations[number])
+            prior, cross = prior + rows @ own @ rows.T, cross + term.incidence @ own @ rows.T
+        weights = fixed @ self.fixed_covariance @ np.linalg.solve(self.V, X).T + cross.T @ self.P
+        return weights @ self.V @ weights.T - weights @ cross - (weights @ cross).T + prior

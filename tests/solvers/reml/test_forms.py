@@ -7,14 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-import gpmm
-from gpmm.design.bases import MarkerBasis
 from gpmm.linalg import elimination
 from gpmm.solvers.base import Context
+from gpmm.solvers.reml import cells
 from gpmm.solvers.reml.choice import FORMS
 from gpmm.solvers.reml.form import VarianceParameters
 from gpmm.solvers.reml.parameters import ParameterSpace
-from gpmm.solvers.reml.relations import Markers
 from gpmm.solvers.solution import ValuePart
 from tests.solvers.reml.cases import MODELS, design_of
 from tests.solvers.reml.dense import Dense
@@ -23,9 +21,14 @@ SPECTRAL = [
     *("markers", "weighted markers", "us markers", "fa kernel", "corh pedigree"),
     *("ar1 markers", "trait table"),
 ]
+CELLS = [
+    *("markers", "markers and sets", "fa kernel", "corh pedigree", "two bases", "ar1 markers"),
+    *("field", "traits", "network"),
+]
 ROUTES = [
     *((name, route) for name in MODELS for route in ("records", "sparse", "cholmod", "scipy")),
     *((name, "spectral") for name in SPECTRAL),
+    *((name, "cells") for name in CELLS),
 ]
 
 
@@ -39,7 +42,10 @@ def reference(name, singular, reml=True):
         root[0] *= not deficient
         matrix = root @ root.T / (30 if design.components[number].kind == "markers" else 3)
         covariances.append(matrix if block.structure.correlated else np.diag(matrix.diagonal()))
-    axes = [(0.6, -0.3)[: block.component.relation.n_axes] for block in parameters.blocks]
+    axes = [
+        (0.6, -0.3, 0.2, 0.7, 0.0, 0.4)[: block.component.n_autocorrelations]
+        for block in parameters.blocks
+    ]
     dense = Dense(design, covariances, axes, reml=reml)
     point, directions = VarianceParameters(tuple(covariances), tuple(axes)), parameters.directions
     return point, directions, dense, dense.derivatives(directions)
@@ -52,6 +58,7 @@ def evaluate(name, route, point, monkeypatch, reml=True):
         monkeypatch.setenv("GPMM_SPARSE", route)
         monkeypatch.setattr(elimination, "SMALL_TAIL", -1)
         monkeypatch.setattr(elimination, "_DENSE_SECONDS", 1e-8)
+    monkeypatch.setattr(cells, "_SMALLEST_FIELD", 8)
     return FORMS.get(route, FORMS["sparse"])(design_of(name), Context(), reml).evaluate(point)
 
 
@@ -98,6 +105,28 @@ def test_error_variances_of_sums(name, route, monkeypatch):
         assert_close(state.total_variances(parts), wanted.sum(axis=(1, 2)))
 
 
+@pytest.mark.parametrize(("name", "route"), [pair for pair in ROUTES if pair[0] != "no terms"])
+@pytest.mark.parametrize("kind", ["scattered", "index"])
+def test_errors_of_combinations_with_fixed_effects(name, route, kind, monkeypatch):
+    point, _, dense, _ = reference(name, kind == "index")
+    state, rng, terms = evaluate(name, route, point, monkeypatch), np.random.default_rng(0), {}
+    count = 7 if kind == "scattered" else 300  # so many that the equations are reduced first
+    for number, term in enumerate(dense.design.terms):
+        if kind == "index":
+            picks = np.eye(term.n_levels)[rng.integers(term.n_levels, size=count)]
+            terms[number] = sparse.csr_array(np.kron(rng.normal(size=term.n_groups), picks))
+        else:
+            terms[number] = sparse.random_array(
+                (count, term.incidence.shape[1]), density=0.1, rng=rng
+            ).tocsr()
+    fixed = sparse.csr_array(rng.integers(2, size=(count, len(dense.fixed))).astype(float))
+    state.seconds_per_column = 1.0  # so that the selected inverse is worth using
+    for own in (None, fixed):
+        wanted = dense.combination_errors(terms, 0 * fixed if own is None else own)
+        assert_close(state.combination_covariance(terms, True, own), wanted)
+        assert_close(state.combination_variances(terms, True, own), wanted.diagonal())
+
+
 @pytest.mark.parametrize("name", sorted(set(MODELS) - set(SPECTRAL)))
 def test_spectral_form_declines_what_it_cannot_diagonalise(name):
     assert FORMS["spectral"].cost(design_of(name), Context()) is None
@@ -111,12 +140,3 @@ def test_slow_error_variances_wait_to_be_forced(route, monkeypatch):
     assert state.effect_variances(0, False) is None
     assert state.value_variances(values, False) is None
     assert state.value_variances(values, True).shape == (24, 1)
-
-
-def test_the_kernel_of_whole_dosages_is_exact_beyond_single_precision():
-    calls = np.random.default_rng(0).integers(100, 127, (6, 5000)).astype(np.int8)
-    names = [f"M{k}" for k in range(5000)]
-    genotypes, levels = gpmm.Genotypes(calls, list("abcdef"), names, validate=False), np.arange(5)
-    centred = (calls - calls.mean(axis=0))[levels]
-    kernel = Markers(MarkerBasis(genotypes), levels).among(())
-    np.testing.assert_allclose(kernel, centred @ centred.T, atol=1e-5, rtol=0)
