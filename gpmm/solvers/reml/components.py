@@ -153,15 +153,10 @@ def components_of(design: Design) -> tuple[VarianceComponent, ...]:
 
 def _terms(design: Design) -> Iterator[VarianceComponent]:
     shared: dict[int, tuple[np.ndarray, Relationship]] = {}
-    wholes = [t.basis.relationship if t.basis else Identity(t.n_levels) for t in design.terms]
-    for term, whole in zip(design.terms, wholes):  # noqa: B905
-        cells = term.incidence.tocoo()
+    for term in design.terms:
+        whole, cells = term.relationship, term.incidence.tocoo()
         if id(whole) not in shared:
-            seen = [
-                other.incidence.indices
-                for other, w in zip(design.terms, wholes, strict=True)
-                if w is whole
-            ]
+            seen = [own.incidence.indices for own in design.terms if own.relationship is whole]
             recorded = compress(np.concatenate(seen) % term.n_levels, term.n_levels)[0]
             shared[id(whole)] = recorded, whole.among(recorded)
         (recorded, kinship), place = shared[id(whole)], np.zeros(term.n_levels, np.intp)

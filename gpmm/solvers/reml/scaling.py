@@ -78,9 +78,7 @@ def scaling_of(own: VarianceComponent, response: np.ndarray, magnitudes: np.ndar
     known = ~without_variation(own, response, magnitudes) & (reach > 0) & (totals > 0)
     variances = np.ones(size)
     if known.any():
-        sample = own.kinship.among(np.arange(0, own.n_recorded, 1 + own.n_recorded // 256))
-        typical = 1 if own.kinship.independent else sample.diagonal().mean() or 1
-        variances[known] = totals[known] / reach[known] / typical
+        variances[known] = totals[known] / reach[known] / (own.kinship.typical_variance() or 1)
         variances[~known] = np.median(variances[known])
         variances = own.structure.nearest_scales(variances)
     return Scaling(np.outer(*[np.sqrt(variances)] * 2), shear)
