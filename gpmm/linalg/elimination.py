@@ -11,9 +11,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from gpmm.linalg.cells import compress
 from gpmm.linalg.sparse_backends import Backend
 
 SMALL_TAIL = 1500  # after a diagonal head, a tail this small needs no ordering and no compiler
+_STRIP = 256  # unknowns of a diagonal head
 _LONGEST = 4000  # a column of the head
 _SPARSE_SECONDS = 3e-9  # for each pair of entries in a column of the head, to factorise and invert
 _DENSE_SECONDS = 2e-11  # likewise, for the cube of the tail's size
@@ -94,6 +96,22 @@ class Elimination:
         """Where each column of the head reaches the tail's rows."""
         return np.searchsorted(self._keys, np.arange(self.n_head) * self.size + self.n_head)
 
+    @cached_property
+    def strips(self) -> list[tuple[slice, np.ndarray, np.ndarray]] | None:
+        """Runs of a diagonal head that link to few columns of the tail, if dense products pay.
+
+        Each has its span among the links, its columns, and each link's place in its dense block.
+        """
+        (starts, rows), result, flops = self.columns, [], 0.0
+        starts, links = starts - np.arange(len(starts)), rows[rows >= self.n_head] - self.n_head
+        owners = np.repeat(np.arange(self.n_head), np.diff(starts))
+        for first in range(0, self.n_head, _STRIP):
+            span = slice(starts[first], starts[min(first + _STRIP, self.n_head)])
+            used, place = compress(links[span], self.n_tail)
+            result.append((span, used, (owners[span] - first) * len(used) + place))
+            flops += (_STRIP + 100) * (len(used) + 16.0) ** 2
+        return result if flops < 10 * len(links) * self.n_tail + 1e6 else None
+
     def locate(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The places in the buffer of some entries, or -1 for those that the factor lacks."""
         first, second = self.place[first], self.place[second]
@@ -141,6 +159,9 @@ def analyse(
     """
     size, head = pattern.shape[0], max(unlinked, key=len, default=last[:0])
     if diagonal := size - len(head) <= max(SMALL_TAIL, 1.1 * len(last)):
+        links = np.where(np.isin(pattern.indices, head, kind="table"), -1, pattern.indices)
+        last_links = np.maximum.reduceat(links, pattern.indptr[:-1]) if size else head
+        head = head[np.argsort(last_links[head], kind="stable")]  # so that strips share their links
         counts = np.diff(pattern.indptr)[head]
     else:
         head, counts = _sparse_head(pattern, backend, last)

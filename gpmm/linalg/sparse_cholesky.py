@@ -105,7 +105,7 @@ class _SparseHead:
 
 
 class _DiagonalHead:
-    """The absorption of one factor, for which sparse products suffice."""
+    """The absorption of one factor, for which matrix products suffice."""
 
     def __init__(self, plan: Elimination, data: np.ndarray, tail: np.ndarray) -> None:
         (starts, rows), self._count = plan.columns, plan.n_head
@@ -120,11 +120,14 @@ class _DiagonalHead:
             starts - np.arange(len(starts)),
         )
         self._links = sparse.csr_array(arrays, (plan.n_head, plan.n_tail))
-        self._dense = self._links.nnz > 0.05 * plan.n_head * plan.n_tail
-        for _, links in self._strips() if self._dense else ():
-            block = links.toarray()
-            tail -= dense.product(block.T, block)
-        if not self._dense:
+        self._strips = []
+        for span, used, places in plan.strips or ():
+            if len(used):
+                block = np.zeros((places[-1] // len(used) + 1, len(used)))
+                block.flat[places] = self._links.data[span]
+                tail[np.ix_(used, used)] -= dense.product(block.T, block)
+                self._strips.append((span, used, places, block))
+        if not self._strips:
             tail -= (self._links.T @ self._links).toarray().T
 
     def forward(self, right: np.ndarray) -> None:
@@ -140,16 +143,13 @@ class _DiagonalHead:
         np.fill_diagonal(whole, tail.diagonal())
         owners = np.repeat(np.arange(self._count), np.diff(self._links.indptr))
         products = np.zeros(self._links.nnz)
-        for start, links in self._strips():
+        for span, used, places, block in self._strips:
+            products[span] = dense.product(block, whole[np.ix_(used, used)]).take(places)
+        height = max(1000, 2**20 // max(1, len(tail)))
+        for start in range(0, 0 if self._strips else self._count, height):
+            links = self._links[start : start + height]
             span = slice(self._links.indptr[start], self._links.indptr[start] + links.nnz)
-            block = dense.product(links.toarray(), whole) if self._dense else links @ whole
-            products[span] = block[owners[span] - start, links.indices]
+            products[span] = (links @ whole)[owners[span] - start, links.indices]
         out[self._linked] = -products / self._roots[owners]
         explained = np.bincount(owners, products * self._links.data, self._count)
         out[self._pivots] = (1 + explained) / self._roots**2
-
-    def _strips(self) -> list[tuple[int, sparse.csr_array]]:
-        height = max(1000, 2**20 // max(1, self._links.shape[1]))
-        return [
-            (start, self._links[start : start + height]) for start in range(0, self._count, height)
-        ]

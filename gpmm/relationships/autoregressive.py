@@ -87,7 +87,7 @@ class AutoregressiveGrid(Relationship):
         for axis, rho in enumerate(self.autocorrelations):
             lags = np.arange(self.shape[axis])
             by_lag = power_derivative(rho, lags) if axis == self._by_axis else rho**lags
-            result *= by_lag[np.abs(first[axis][:, None] - second[axis])]
+            result *= by_lag[np.abs(first[axis][:, None] - lags)].take(second[axis], axis=1)
         return result
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from gpmm.covariance import Structure
 from gpmm.design import Design, Given
@@ -136,7 +137,7 @@ class ParameterSpace:
         return VarianceParameters(tuple(covariances), rhos)
 
     def jacobian(self, vector: np.ndarray) -> sparse.csr_array:
-        """The (directions, size) derivatives of the variance parameters."""
+        """The (directions, free) derivatives of the variance parameters."""
         pieces = []
         for block in self.blocks:
             own = np.zeros((len(block.entries[0]), 0))
@@ -146,7 +147,7 @@ class ParameterSpace:
                 block.scaling.jacobian(block.entries, own),
                 np.eye(block.component.n_autocorrelations),
             ]
-        return sparse.csr_array(sparse.block_diag([sparse.coo_array(piece) for piece in pieces]))
+        return sparse.csr_array(block_diag(*pieces)[:, self.free])
 
     def along_directions(self, parameters: VarianceParameters) -> np.ndarray:
         """The direction that scales every covariance up."""

@@ -144,7 +144,7 @@ class ResidualPrecision:
             places = patterns.levels[:, :, None], patterns.levels[:, None, :]
             np.add.at(by_level, places, patterns.cells[:, None, None] * inverses - explained)
         by_axis = log_determinant(table, self._links)[1]
-        for axis in range(table.shape[1]):
+        for axis in range(len(table.T)):
             by_axis[:, axis] += np.sum(by_kind * kind_values(table, axis), axis=1)
         return by_level, by_axis.ravel()
 

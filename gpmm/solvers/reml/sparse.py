@@ -213,7 +213,8 @@ class _SparseState(ProjectedState):
         """The combinations of unknowns, and those of independent effects that have no records."""
         equations, count = self.equations, next(iter(terms.values())).shape[0]
         blocks = [sparse.csr_array((count, len(self.fixed))) if fixed is None else fixed]
-        blocks, rest = [*blocks, sparse.csr_array((count, equations.n_gaps))], {}
+        blocks.append(sparse.csr_array((count, equations.n_gaps)))
+        rest: dict[int, sparse.csr_array] = {}
         for number, term in enumerate(equations.terms):
             own = terms.get(number, sparse.csr_array((count, 0))).astype(float).tocsr(copy=True)
             variances = self.parameters.covariances[number].diagonal()

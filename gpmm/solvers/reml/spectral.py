@@ -84,7 +84,9 @@ def _table_of(components: tuple[VarianceComponent, ...]) -> Table | None:
     example[columns] = np.arange(len(columns))
     for own in components:
         blocks: np.ndarray | None = own.groups[example] // own.width
-        if own not in related and (blocks := _nested_blocks(own, individuals, columns)) is None:
+        if own not in related:
+            blocks = _nested_blocks(own, individuals, columns)
+        if blocks is None:
             return None
         linked.append(np.equal.outer(blocks, blocks))
     members = [np.eye(own.structure.size)[own.structure_levels[example]] for own in components]

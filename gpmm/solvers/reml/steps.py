@@ -36,7 +36,7 @@ class Iterate:
 
     @cached_property
     def jacobian(self) -> sparse.csr_array:
-        return self.space.jacobian(self.vector)[:, np.flatnonzero(self.space.free)]
+        return self.space.jacobian(self.vector)
 
     @property
     def score(self) -> np.ndarray:
