@@ -93,22 +93,3 @@ def centre_rows(calls: np.ndarray, means: np.ndarray, out: np.ndarray) -> None:
     for level in range(len(calls)):
         for j in range(len(means)):
             out[level, j] = centre(calls[level, j], means[j])
-
-
-@compiled(fastmath=FAST)
-def gram_products(
-    calls: np.ndarray, means: np.ndarray, weights: np.ndarray, vectors: np.ndarray
-) -> np.ndarray:
-    """(k, m) vectors times ``Z' diag(weights) Z``, decoding each call once."""
-    out, row = np.zeros_like(vectors), np.empty_like(means)
-    for level in range(len(calls)):
-        for j in range(len(means)):
-            row[j] = centre(calls[level, j], means[j])
-        for k in range(len(vectors)):
-            total = means.dtype.type(0)
-            for j in range(len(means)):
-                total += row[j] * vectors[k, j]
-            total *= weights[level]
-            for j in range(len(means)):
-                out[k, j] += total * row[j]
-    return out

@@ -89,6 +89,13 @@ class CentredGenotypes:
         calls = self.read(rows, columns)
         return self._centre(calls, columns, np.empty(calls.shape, dtype))
 
+    def by_marker(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        """A (markers, individuals) copy of the calls, and the means in some precision."""
+        result = np.empty(self.shape[::-1], self.calls.dtype)
+        for rows in slices(0, self.shape[0], 128):
+            result[:, rows] = self.read(rows).T
+        return result, self._for_kernels(dtype)[2]
+
     def times(self, effects: np.ndarray) -> np.ndarray:
         """``Z B`` for (markers,) or (markers, k) effects."""
         return _by_columns(self._times, effects, *self.shape)

@@ -1,38 +1,74 @@
 """The leading eigenvectors of a weighted cross-product, from a random sketch."""
 
 import numpy as np
-from scipy import sparse
 
-from gpmm.linalg.features import Features
+from gpmm.linalg.cells import Cells
+from gpmm.linalg.centred import CentredGenotypes, slices
+from gpmm.linalg.threads import parallel
+
+_INNER_STEPS = 2
+_STRIP = 2048  # columns
 
 
-def leading_spectrum(
-    features: Features, weights: np.ndarray, rank: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """A Nyström approximation of ``Z' diag(weights) Z``.
+class Sketch:
+    """A Nyström approximation of ``A = Z' diag(weights) Z``, for solves with ``I + strength A``.
 
-    Returns at most ``rank`` descending eigenvalues, and their (rank, features) eigenvectors.
+    Attributes
+    ----------
+    values, vectors : at most ``rank`` descending eigenvalues, and their (rank, markers) vectors
+    rest : the one eigenvalue that all other directions are taken to share
     """
-    if features.n_levels > 10 * rank:
-        features, weights = _sample(features, weights, max(10 * rank, features.n_levels // 3), rng)
-    dtype, roots = features.dtype, np.sqrt(weights).astype(features.dtype)
-    # The test vectors are signed sums of rows. They cost one pass over Z, and already lean
-    # towards the leading eigenvectors, as if half a power iteration had been done.
-    buckets = rng.permutation(features.n_levels) % rank
-    signs = rng.choice(np.array([-1, 1], dtype), features.n_levels) * roots
-    mixer = sparse.csc_array((signs, buckets, np.arange(len(signs) + 1)), (rank, len(signs)))
-    tests = features.combine(mixer)
-    if not tests.any():
-        return np.zeros(0), tests[:0]
-    images = features.times(tests)
-    images *= roots[:, None]
-    basis = _orthonormal_rows(images.T, features)[1] * roots
-    return _orthonormal_rows(features.combine(basis), features)
+
+    def __init__(
+        self,
+        genotypes: CentredGenotypes,
+        weights: np.ndarray,
+        rank: int,
+        dtype: np.dtype,
+        rng: np.random.Generator,
+    ) -> None:
+        self._genotypes, self._weights = genotypes, weights.astype(dtype)[:, None]
+        if len(weights) > 10 * rank:
+            genotypes, weights = _sample(genotypes, weights, max(10 * rank, len(weights) // 3), rng)
+        count, roots = len(weights), np.sqrt(weights).astype(dtype)
+        # The test vectors are signed sums of rows. They cost one pass over Z, and already lean
+        # towards the leading eigenvectors, as if half a power iteration had been done.
+        buckets = Cells(rng.permutation(count) % rank, np.arange(count), rank, count)
+        signs = rng.choice(np.array([-1, 1], dtype), count)
+        images = genotypes.times(genotypes.cell_sums(buckets, signs * roots).astype(dtype).T)
+        basis = _orthonormal_rows(images.T * roots)[1] * roots
+        self.values, self.vectors = _orthonormal_rows(genotypes.transposed_times(basis.T).T)
+        self.rest = self.values[-1] if len(self.values) else 0.0
+
+    def divide(self, rows: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+        """Each of (k, markers) rows times the approximate inverse, at its (k, 1) strength."""
+        rest, narrow = 1 / (1 + strengths * self.rest), rows.astype(self.vectors.dtype)
+        gains = (1 / (1 + strengths * self.values) - rest).astype(narrow.dtype)
+        return rows * rest + ((self.vectors @ narrow.T).T * gains) @ self.vectors
+
+    def refine(self, rows: np.ndarray, first: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+        """A few conjugate-gradient steps for each row, from its `divide`."""
+        result, direction, product = np.zeros_like(rows), first, _dots(rows, first)
+        for _ in range(_INNER_STEPS):
+            values = self._genotypes.times(direction.T.astype(self.vectors.dtype)) * self._weights
+            image = direction + strengths * self._genotypes.transposed_times(values).T
+            length = product / _dots(direction, image)
+            result += length * direction
+            rows = rows - length * image
+            divided = self.divide(rows, strengths)
+            previous, product = product, _dots(rows, divided)
+            direction = divided + product / previous * direction
+        return result + length * direction
+
+
+def _dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Row by row, and never quite zero, as they are divided by."""
+    return np.einsum("ij,ij->i", left, right)[:, None] + 1e-300
 
 
 def _sample(
-    features: Features, weights: np.ndarray, count: int, rng: np.random.Generator
-) -> tuple[Features, np.ndarray]:
+    genotypes: CentredGenotypes, weights: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[CentredGenotypes, np.ndarray]:
     """Rows drawn in proportion to their weights, with new weights that keep the total.
 
     The leading eigenvectors need only some rows each. Drawing at even intervals keeps every
@@ -41,21 +77,22 @@ def _sample(
     interval = weights.sum() / count
     draws = np.diff(np.floor(weights.cumsum() / interval + rng.random()), prepend=0)
     rows = np.flatnonzero(draws)
-    sampled = type(features)(features.calls[rows], features.means, features.threads)
-    return sampled, draws[rows] * interval
+    return genotypes.rows(rows), draws[rows] * interval
 
 
-def _orthonormal_rows(matrix: np.ndarray, features: Features) -> tuple[np.ndarray, np.ndarray]:
+def _orthonormal_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Squared singular values and right singular vectors, without those lost in rounding."""
-    threads, dtype = features.threads, features.dtype
-    parts = np.array_split(matrix, threads.count, axis=1)
+    width = matrix.shape[1]
+    spans = list(slices(0, width, -(-width // (2 * -(-width // (2 * _STRIP))))))
 
-    def gram(part: np.ndarray) -> np.ndarray:
-        precise = part.astype(float, copy=False)
+    def gram(span: slice) -> np.ndarray:
+        precise = matrix[:, span].astype(float, copy=False)
         return precise @ precise.T
 
-    values, vectors = np.linalg.eigh(np.sum(list(threads.map(gram, parts)), axis=0))
-    kept = np.flatnonzero(values > 1e-10 * values[-1])[::-1]
-    rotation = (vectors[:, kept] / np.sqrt(values[kept])).T.astype(dtype)
-    rotated = threads.map(lambda part: rotation @ part.astype(dtype, copy=False), parts)
-    return values[kept], np.hstack(list(rotated))
+    share = parallel if width > _STRIP // 2 else map
+    values, vectors = np.linalg.eigh(sum(share(gram, spans)))
+    kept = np.flatnonzero(values > 1e-10 * values.max(initial=0))[::-1]
+    rotation = (vectors[:, kept] / np.sqrt(values[kept])).T.astype(matrix.dtype)
+    out = np.empty((len(kept), width), matrix.dtype)
+    list(share(lambda span: np.matmul(rotation, matrix[:, span], out=out[:, span]), spans))
+    return values[kept], out

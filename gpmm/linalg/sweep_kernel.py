@@ -5,12 +5,12 @@ the cells apart from the residuals, so that single precision loses nothing as st
 """
 
 import numpy as np
-from numba import njit, prange
 
+from gpmm.compiled import compiled
 from gpmm.linalg.call_kernels import FAST, centre
 
 
-@njit(cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def _visit(
     calls: np.ndarray,
     means: np.ndarray,
@@ -18,7 +18,7 @@ def _visit(
     previous: int,
     moves: np.ndarray,
     segments: np.ndarray,
-    segment: int | np.integer,
+    segment: int,
     levels: np.ndarray,
     slots: np.ndarray,
     sums: np.ndarray,
@@ -52,7 +52,7 @@ def _visit(
     sums[segment, 0], sums[segment, 1], sums[segment, 2] = score, total, square
 
 
-@njit(cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def _solve_in_place(matrix: np.ndarray, right: np.ndarray) -> None:
     """Equation 2, by elimination, which needs no pivoting on a positive definite matrix."""
     size = len(right)
@@ -68,7 +68,7 @@ def _solve_in_place(matrix: np.ndarray, right: np.ndarray) -> None:
         right[k] /= matrix[k, k]
 
 
-@njit(cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def _relax_in_place(matrix: np.ndarray, right: np.ndarray) -> None:
     """Appendix E: one effect at a time, given the steps of those before it."""
     for k in range(len(right)):
@@ -78,7 +78,7 @@ def _relax_in_place(matrix: np.ndarray, right: np.ndarray) -> None:
         right[k] = (right[k] - known) / matrix[k, k]
 
 
-@njit(cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def _update(
     sums: np.ndarray,
     segments: np.ndarray,
@@ -131,14 +131,7 @@ def _update(
         shift[group] += move * total[group] * centring[group]
 
 
-@njit(cache=True)
-def _workspace(width: int, segments: int, groups: int, like: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Kept apart from `sweep`, in which filling an array would wake the threads."""
-    sums = np.zeros((segments, 8))  # a cache line each
-    return np.zeros((width, width)), sums, np.zeros((4, groups)), np.zeros(groups, like.dtype)
-
-
-@njit(cache=True, nogil=True, parallel=True)
+@compiled
 def sweep(
     calls: np.ndarray,
     means: np.ndarray,
@@ -152,7 +145,6 @@ def sweep(
     scales: np.ndarray,
     steps: np.ndarray,
     inverse_free: bool,
-    threaded: bool,
 ) -> None:
     """Visits the markers in ``order``, for G groups and P effects per marker.
 
@@ -170,20 +162,12 @@ def sweep(
     steps : (markers, P) minus the prior precision times the effects; overwritten by the steps
     """
     width = 0 if len(precision) == 1 and columns.shape[1] == 1 else steps.shape[1]
-    matrix, sums, by_group, moves = _workspace(width, len(segments), len(columns), means)
+    matrix, sums = np.zeros((width, width)), np.zeros((len(segments), 3))
+    by_group, moves = np.zeros((4, len(columns))), np.zeros(len(columns), means.dtype)
     for turn in range(len(order) + 1):
         marker, previous = order[min(turn, len(order) - 1)], order[max(turn - 1, 0)]
-        if threaded:
-            for part in prange(len(segments)):
-                _visit(
-                    calls, means, marker, previous, moves, segments, np.int64(part),
-                    levels, slots, sums,
-                )  # fmt: skip
-        else:
-            for segment in range(len(segments)):
-                _visit(
-                    calls, means, marker, previous, moves, segments, segment, levels, slots, sums
-                )
+        for segment in range(len(segments)):
+            _visit(calls, means, marker, previous, moves, segments, segment, levels, slots, sums)
         if turn < len(order):
             _update(
                 sums, segments, centring, columns, precision, scales[marker], inverse_free,

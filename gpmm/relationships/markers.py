@@ -81,7 +81,8 @@ class Markers(Relationship):
         return size * self.n_effects * (size / FLOPS + 4 / ELEMENTS)
 
     def fingerprint(self) -> np.ndarray:
-        return np.r_[self.genotypes.means, self.genotypes.missing_counts]
+        some = self.genotypes.centred(columns=slice(None, None, -(-self.n_effects // 8)))
+        return np.r_[self.genotypes.means, self.genotypes.missing_counts, some.ravel()]
 
     def _among(self, levels: np.ndarray) -> "Markers":
         rows = levels if self.rows is None else self.rows[levels]

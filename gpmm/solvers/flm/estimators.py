@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpmm.design import RandomTerm, Residual
-from gpmm.solvers.gauss_seidel.absorption import Absorption
+from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.gauss_seidel.blocks import Moments
 from gpmm.solvers.gauss_seidel.estimators import TermEstimator
 from gpmm.solvers.gauss_seidel.priors import Prior
@@ -24,12 +24,12 @@ class LaplaceEstimator(TermEstimator):
         self,
         term: RandomTerm,
         moments: Moments,
-        absorption: Absorption,
+        response: Response,
         residual: Residual,
         *,
         heritability: float | None,
     ) -> None:
-        super().__init__(term, moments, absorption, residual)
+        super().__init__(term, moments, response, residual)
         weights = np.where(self.group_weights > 0, self.group_weights, 1)[:, None]
         # m'm, for markers centred over their records.
         self._squares = np.maximum(moments.squares - moments.totals() ** 2 / weights, 0)

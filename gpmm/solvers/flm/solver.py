@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from gpmm.design import Design, RandomTerm
 from gpmm.solvers.base import Capabilities
 from gpmm.solvers.flm.estimators import LaplaceEstimator, OrthogonalEstimator
-from gpmm.solvers.gauss_seidel.absorption import Absorption
-from gpmm.solvers.gauss_seidel.blocks import Moments
+from gpmm.solvers.gauss_seidel.response import Response
+from gpmm.solvers.gauss_seidel.blocks import Moments, has_markers
 from gpmm.solvers.gauss_seidel.estimators import QuadraticEstimator
 from gpmm.solvers.gauss_seidel.iteration import IterativeSolver
 from gpmm.solvers.gauss_seidel.options import IterationOptions
@@ -40,7 +40,7 @@ class Flm(IterativeSolver):
 
     def obstacle(self, design: Design) -> str | None:
         for term in design.terms:
-            if term.kind == "markers" and term.given is not None:
+            if has_markers(term) and term.given is not None:
                 return f"a given variance for {term.label!r}, where each marker has its own"
         return super().obstacle(design)
 
@@ -48,13 +48,13 @@ class Flm(IterativeSolver):
         self,
         term: RandomTerm,
         moments: Moments,
-        absorption: Absorption,
+        response: Response,
         design: Design,
         options: FlmOptions,
     ) -> Estimator:
-        data = term, moments, absorption, design.residual
-        if term.kind == "markers":
+        data = term, moments, response, design.residual
+        if has_markers(term):
             return LaplaceEstimator(*data, heritability=options.heritability)
-        if term.kind == "factor" and term.indicator:
+        if term.relationship.independent and term.indicator:
             return OrthogonalEstimator(*data)
         return QuadraticEstimator(*data)  # equation 21

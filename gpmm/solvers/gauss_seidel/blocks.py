@@ -1,18 +1,20 @@
 """Random terms as blocks of the equations: records to effects and back."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import combinations, pairwise, product
 
 import numpy as np
 from scipy import sparse
 
 from gpmm.design import RandomTerm
 from gpmm.linalg.cells import Cells, compress
-from gpmm.linalg.features import Features
-from gpmm.solvers.gauss_seidel.absorption import Absorption
+from gpmm.linalg.centred import CentredGenotypes
+from gpmm.relationships import Relationship
+from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.gauss_seidel.priors import Prior
 from gpmm.solvers.gauss_seidel.spectra import Rotation
 
@@ -27,16 +29,20 @@ class Moments:
     squares : ``diag(Z'WZ)``
     absorbed : ``diag(Z'MZ)``
     totals : computes ``Z'W1``
+    overlaps : (copies, S, S, effects) ``diag(Z_k'M Z_l)``, where correlated groups share records
     """
 
     scores: np.ndarray
     squares: np.ndarray
     absorbed: np.ndarray
     totals: Callable[[], np.ndarray]
+    overlaps: np.ndarray | None = None
 
 
-class Block(ABC):
+class EffectBlock(ABC):
     """Terms whose effects are solved together, stacked as a (rows, n_effects) array."""
+
+    rotation: Rotation | None = None  # leads back to the design's effects from eigenvectors'
 
     def __init__(self, terms: Sequence[RandomTerm], n_effects: int) -> None:
         self.terms = terms
@@ -55,12 +61,15 @@ class Block(ABC):
         """``Z'`` times the records' values."""
 
     @abstractmethod
-    def moments(self, absorption: Absorption) -> list[Moments]:
+    def moments(self, response: Response) -> list[Moments]:
         """One per term."""
 
     def restore(self, effects: np.ndarray) -> np.ndarray:
         """One term's (groups, n_effects) effects as the design's (effects, groups)."""
-        return np.ascontiguousarray(effects.T)
+        return effects.T.copy() if self.rotation is None else self.rotation.restore(effects.T)
+
+    def even_out(self, values: np.ndarray) -> np.ndarray:
+        return values if self.rotation is None else self.rotation.even_out(values)
 
     def set_priors(self, priors: Sequence[Prior]) -> None:
         """Takes a prior for each term."""
@@ -85,12 +94,17 @@ class Block(ABC):
         return result if self.scales is None else result * self.scales
 
 
+def has_markers(term: RandomTerm) -> bool:
+    """Whether a term's effects are those of markers. Asking for the factor would load them."""
+    return type(term.relationship).factor is not Relationship.factor
+
+
 def mix(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """A square matrix, or the diagonal that stands for one, times some rows."""
     return matrix[:, None] * rows if matrix.ndim == 1 else matrix @ rows
 
 
-class FactorBlock(Block):
+class FactorBlock(EffectBlock):
     """One term with independent levels: a factor, random slopes or a spline."""
 
     def __init__(self, term: RandomTerm) -> None:
@@ -104,15 +118,8 @@ class FactorBlock(Block):
     def sums(self, values: np.ndarray) -> np.ndarray:
         return (self._transposed @ values).reshape(self.shape)
 
-    def moments(self, absorption: Absorption) -> list[Moments]:
-        squares = (self._transposed.power(2) @ absorption.weights).reshape(self.shape)
-        absorbed = absorption.diagonal(self.incidence, self.incidence).reshape(self.shape)
-        scores = self.sums(absorption.weights * absorption.deviations)
-        return [
-            Moments(
-                scores, squares, np.maximum(absorbed, 0), partial(self.sums, absorption.weights)
-            )
-        ]
+    def moments(self, response: Response) -> list[Moments]:
+        return [_moments(self, response, self.incidence, None)]
 
 
 def joint_groups(terms: Sequence[RandomTerm]) -> tuple[np.ndarray, np.ndarray]:
@@ -127,29 +134,30 @@ def joint_groups(terms: Sequence[RandomTerm]) -> tuple[np.ndarray, np.ndarray]:
     return groups, rows
 
 
-class FeatureBlock(Block):
-    """Terms that regress on the same markers, or on the same kernel's eigenvectors.
+class RegressionBlock(EffectBlock):
+    """Terms that regress on the same markers, or on the same relationship's eigenvectors.
 
     Their effects add up within each joint group, so one product serves them all.
 
     Attributes
     ----------
-    cells : each record's joint group, and its row of ``features``
+    cells : each record's joint group, and its row of ``genotypes``
     members : (joint groups, terms) the rows of the effects that add up in each joint group
-    rotation : leads back to the design's effects, where the features are eigenvectors
+    dtype : the precision of the products
     """
 
     def __init__(
         self,
         terms: Sequence[RandomTerm],
-        features: Features,
+        genotypes: CentredGenotypes,
         levels: np.ndarray,
-        rotation: Rotation | None = None,
+        dtype: np.dtype,
+        rotation: Rotation | None,
     ) -> None:
-        super().__init__(terms, features.n_features)
-        self.features, self.rotation = features, rotation
+        super().__init__(terms, genotypes.shape[1])
+        self.genotypes, self.dtype, self.rotation = genotypes, dtype, rotation
         groups, self.members = joint_groups(terms)
-        self.cells = Cells(groups, levels, len(self.members), features.n_levels)
+        self.cells = Cells(groups, levels, len(self.members), genotypes.shape[0])
 
     @cached_property
     def adder(self) -> sparse.csr_array:
@@ -158,29 +166,78 @@ class FeatureBlock(Block):
         entries = np.ones(self.members.size), self.members.ravel(), starts
         return sparse.csr_array(entries, (len(self.members), self.shape[0]))
 
+    def information(self, weights: np.ndarray) -> np.ndarray:
+        """What each entry of ``cells`` weighs, given the records' weights."""
+        return weights
+
     def values(self, effects: np.ndarray) -> np.ndarray:
         totals = effects if len(self.terms) == 1 else self.adder @ effects
-        return self.features.values(self.cells, totals)
+        return self.genotypes.cell_values(self.cells, totals.astype(self.dtype, copy=False))
 
     def sums(self, values: np.ndarray, *, squared: bool = False) -> np.ndarray:
-        sums = self.features.sums(self.cells, values, squared=squared)
+        sums = self.genotypes.cell_sums(self.cells, values.astype(self.dtype), squared=squared)
         return sums if len(self.terms) == 1 else self.adder.T @ sums
 
-    def moments(self, absorption: Absorption) -> list[Moments]:
-        scores = self.sums(absorption.weights * absorption.deviations)
-        squares = self.sums(absorption.weights, squared=True)
+    def moments(self, response: Response) -> list[Moments]:
+        scores = self.sums(response.weights * response.deviations)
+        squares = self.sums(response.weights, squared=True)
         result = []
         for term, rows in zip(self.terms, self.rows, strict=True):
             cells = Cells(term.groups, self.cells.levels, term.n_groups, self.cells.n_levels)
-            explained = absorption.explained_features(self.features, cells)
-            absorbed = np.maximum(squares[rows] - explained, 0)
-            if self.rotation is not None:
-                absorbed = self.rotation.even_out(absorbed)
-            totals = partial(self.features.sums, cells, absorption.weights)
+            explained = response.explained(self.genotypes, cells, self.dtype)
+            absorbed = self.even_out(np.maximum(squares[rows] - explained, 0))
+            totals = partial(self.genotypes.cell_sums, cells, response.weights.astype(self.dtype))
             result.append(Moments(scores[rows], squares[rows], absorbed, totals))
         return result
 
-    def restore(self, effects: np.ndarray) -> np.ndarray:
-        if self.rotation is None:
-            return super().restore(effects)
-        return self.rotation.restore(effects.T)
+
+class EntriesBlock(RegressionBlock):
+    """One such term whose records have any entries, as with slopes or two parents.
+
+    ``cells`` has the stored entries of the incidence, in place of the records.
+    """
+
+    @cached_property
+    def _entries(self) -> sparse.csr_array:
+        incidence = self.terms[0].incidence
+        return sparse.csr_array((incidence.data, np.arange(incidence.nnz), incidence.indptr))
+
+    def information(self, weights: np.ndarray) -> np.ndarray:
+        return weights @ self._entries.power(2)
+
+    def values(self, effects: np.ndarray) -> np.ndarray:
+        return self._entries @ super().values(effects)
+
+    def sums(self, values: np.ndarray, *, squared: bool = False) -> np.ndarray:
+        return super().sums(values @ self._entries)
+
+    def moments(self, response: Response) -> list[Moments]:
+        stored, shape = self._entries, (len(response.weights), math.prod(self.cells.shape))
+        incidence = sparse.csr_array((stored.data, self.cells.flat, stored.indptr), shape)
+        return [_moments(self, response, incidence, self.genotypes)]
+
+
+def _moments(
+    block: EffectBlock,
+    response: Response,
+    incidence: sparse.csr_array,
+    genotypes: CentredGenotypes | None,
+) -> Moments:
+    """Those of a block of one term, whatever its incidence."""
+    term, overlaps, parts = block.terms[0], None, [incidence]
+    size, width = term.structure.size, incidence.shape[1] // term.n_groups
+    overlapping = term.structure.correlated and np.diff(incidence.indptr).max() > 1
+    if overlapping or genotypes is not None:
+        columns = incidence.tocsc()
+        parts = [columns[:, k * width : (k + 1) * width] for k in range(term.n_groups)]
+    both = np.stack([response.diagonal(part, part, genotypes) for part in parts], axis=1)
+    squares, absorbed = np.maximum(both, 0).reshape(2, *block.shape)
+    if overlapping:
+        overlaps = absorbed.reshape(term.copies, size, 1, -1) * np.eye(size)[..., None]
+        for copy, (i, j) in product(range(term.copies), combinations(range(size), 2)):
+            pair = parts[copy * size + i], parts[copy * size + j]
+            overlaps[copy, [i, j], [j, i]] = response.diagonal(*pair, genotypes)[1]
+        overlaps = block.even_out(overlaps)
+    scores = block.sums(response.weights * response.deviations)
+    totals = partial(block.sums, response.weights)
+    return Moments(scores, squares, block.even_out(absorbed), totals, overlaps)

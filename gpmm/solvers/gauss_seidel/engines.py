@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gpmm.linalg.sketch import leading_spectrum
-from gpmm.solvers.gauss_seidel.blocks import FactorBlock, FeatureBlock, mix
+from gpmm.linalg.cells import Cells
+from gpmm.linalg.sketch import Sketch
+from gpmm.solvers.gauss_seidel.blocks import FactorBlock, RegressionBlock, mix
 
 _HARD = 1.0  # a strength times the sketch's last eigenvalue, from which inner iterations pay
-_INNER_STEPS = 2
 
 
 class Engine(ABC):
@@ -62,25 +62,24 @@ class ProductEngine(Engine):
 
     def __init__(
         self,
-        block: FeatureBlock,
+        block: RegressionBlock,
         weights: np.ndarray,
         rank: int,
         spare: int,
         rng: np.random.Generator,
     ) -> None:
-        self.block, features = block, block.features
-        self._shares = np.bincount(block.cells.levels, weights) / weights.sum()
-        self._vectors: np.ndarray | None = None
-        if block.rotation is not None:  # the features are already nearly orthogonal
-            self._values = features.combine(self._shares[None], squared=True)
-            return
-        self._values, self._vectors = leading_spectrum(features, self._shares, rank, rng)
-        self._spare = spare
-        self._rest = self._values[-1] if len(self._values) else 0.0
+        self.block, self._spare, self._sketch = block, spare, None
+        totals = np.bincount(block.cells.levels, block.information(weights))
+        shares = totals / totals.sum()
+        if block.rotation is None:
+            self._sketch = Sketch(block.genotypes, shares, rank, block.dtype, rng)
+        else:  # eigenvectors are already nearly orthogonal
+            pooled = Cells(np.zeros(len(shares), np.intp), np.arange(len(shares)), 1, len(shares))
+            self._values = block.genotypes.cell_sums(pooled, shares, squared=True)
 
     def prepare(self, precisions: np.ndarray) -> None:
         block, prior = self.block, self.block.precision
-        totals = np.bincount(block.cells.groups, precisions, block.cells.n_groups)
+        totals = np.bincount(block.cells.groups, block.information(precisions), block.cells.n_groups)
         if prior.ndim == 1 and len(block.terms) == 1:
             self._transform: np.ndarray = 1 / np.sqrt(prior)
             strengths: np.ndarray = totals / prior
@@ -100,41 +99,16 @@ class ProductEngine(Engine):
         if block.scales is not None:
             gradient /= np.sqrt(block.scales)
         canonical = mix(self._transform, gradient)
-        solved = self._divide(canonical, self._strengths)
-        if self._vectors is not None and self._spare:
-            hard = np.argsort(-self._strengths[:, 0])[: self._spare]
-            strengths = self._strengths[hard, 0] * self._rest
-            hard = hard[strengths > max(_HARD, 2 * np.median(self._strengths) * self._rest)]
-            if len(hard):
-                solved[hard] = self._refine(canonical[hard], solved[hard], self._strengths[hard])
+        sketch, strengths = self._sketch, self._strengths
+        if sketch is None:
+            solved = canonical / (1 + strengths * self._values)
+        else:
+            solved, hard = sketch.divide(canonical, strengths), np.argsort(-strengths[:, 0])
+            hardness = strengths[hard[: self._spare], 0] * sketch.rest
+            count = np.sum(hardness > max(_HARD, 2 * np.median(strengths) * sketch.rest))
+            if len(hard := hard[:count]):
+                solved[hard] = sketch.refine(canonical[hard], solved[hard], strengths[hard])
         step = mix(self._transform.T, solved)
         if block.scales is not None:
             step /= np.sqrt(block.scales)
         return step, block.values(step)
-
-    def _divide(self, rows: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-        """Each row times the sketch's inverse of ``I + strength Z'Z``."""
-        gains = 1 / (1 + strengths * self._values)
-        if self._vectors is None:
-            return rows * gains
-        rest, dtype = 1 / (1 + strengths * self._rest), self._vectors.dtype
-        leading = (self._vectors @ rows.astype(dtype).T).T * (gains - rest)
-        return rows * rest + leading.astype(dtype) @ self._vectors
-
-    def _refine(self, rows: np.ndarray, first: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-        """Conjugate gradients on ``I + strength Z'Z`` for each row, from its `_divide`."""
-        result, direction, product = np.zeros_like(rows), first, _dots(rows, first)
-        for _ in range(_INNER_STEPS):
-            image = direction + strengths * self.block.features.gram_times(self._shares, direction)
-            length = product / _dots(direction, image)
-            result += length * direction
-            rows = rows - length * image
-            divided = self._divide(rows, strengths)
-            previous, product = product, _dots(rows, divided)
-            direction = divided + product / previous * direction
-        return result + length * direction
-
-
-def _dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Row by row, and never quite zero, as they are divided by."""
-    return np.einsum("ij,ij->i", left, right)[:, None] + 1e-300

@@ -6,14 +6,14 @@ from itertools import pairwise
 import numpy as np
 
 from gpmm.linalg.least_squares import LeastSquares
-from gpmm.solvers.gauss_seidel.absorption import Absorption
-from gpmm.solvers.gauss_seidel.blocks import Block
+from gpmm.solvers.gauss_seidel.response import Response
+from gpmm.solvers.gauss_seidel.blocks import EffectBlock
 from gpmm.solvers.gauss_seidel.engines import Engine
 
 DEPTH = 4  # earlier steps kept
 
 
-class Equations:
+class MixedModelEquations:
     """Minimises ``e'R⁻¹e + u'G⁻¹u`` over the random effects, with the fixed effects absorbed.
 
     Each step takes the engines' proposal, and moves to the best point in the span of that and the
@@ -23,21 +23,21 @@ class Equations:
 
     def __init__(
         self,
-        blocks: Sequence[Block],
+        blocks: Sequence[EffectBlock],
         engines: Sequence[Engine],
-        absorption: Absorption,
+        response: Response,
         *,
         reweights: bool,
         in_turn: bool,
     ) -> None:
         """With ``reweights``, variances alter the fixed fit; ``in_turn`` is Gauss-Seidel order."""
-        self.blocks, self._engines, self._absorption = blocks, engines, absorption
+        self.blocks, self._engines, self._response = blocks, engines, response
         self._reweights, self._in_turn = reweights, in_turn
         starts = np.cumsum([0, *(block.shape[0] * block.shape[1] for block in blocks)])
         self._parts = [slice(start, stop) for start, stop in pairwise(starts)]
-        self._least_squares = absorption.least_squares
-        self.residuals = absorption.deviations.copy()
-        self.fixed = np.zeros(absorption.fixed.shape[1])
+        self._least_squares: LeastSquares = response
+        self.residuals = response.deviations.copy()
+        self.fixed = np.zeros(response.matrix.shape[1])
         self._effects, self._penalty = np.zeros(starts[-1]), np.zeros(starts[-1])
         # Per kept step: effects, prior precision times them, fixed effects, values of both.
         sizes = starts[-1], starts[-1], len(self.fixed), len(self.residuals)
@@ -62,17 +62,17 @@ class Equations:
     def _absorb(self, values: np.ndarray) -> np.ndarray:
         """Takes the fixed fit out of some values, and returns its coefficients."""
         coefficients = self._least_squares.coefficients(values)
-        values -= self._absorption.fixed @ coefficients
+        values -= self._response.matrix @ coefficients
         return coefficients
 
     def weigh(self, precisions: np.ndarray) -> None:
         """Takes the records' residual precisions, after the blocks have taken their priors."""
         self._precisions = precisions
         # Capped, or one group with hardly any residual variance would hide the moves of the rest.
-        self._total = min(float(self._absorption.deviations**2 @ precisions), 5.0 * len(precisions))
+        self._total = min(float(self._response.deviations**2 @ precisions), 5.0 * len(precisions))
         kept = min(self.n_steps, DEPTH + 1)
         if self._reweights:
-            self._least_squares = LeastSquares(self._absorption.fixed, precisions)
+            self._least_squares = LeastSquares(self._response.matrix, precisions)
             self.fixed += self._absorb(self.residuals)
             for slot in range(kept):
                 self._shifts[slot] -= self._absorb(self._images[slot])

@@ -6,11 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from gpmm.design import RandomTerm, Residual
-from gpmm.solvers.gauss_seidel.absorption import Absorption
+from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.gauss_seidel.bending import bend, default_floor
-from gpmm.solvers.gauss_seidel.blocks import Moments
+from gpmm.solvers.gauss_seidel.blocks import Moments, has_markers
 from gpmm.solvers.gauss_seidel.priors import Estimator, Prior
-from gpmm.solvers.gauss_seidel.residual import response_variances
 
 _LEAST_RESIDUAL = 1e-3  # as a share of a term's variance among the same records
 
@@ -19,39 +18,36 @@ class TermEstimator(Estimator):
     """What the updates of any random term know about its data."""
 
     def __init__(
-        self, term: RandomTerm, moments: Moments, absorption: Absorption, residual: Residual
+        self, term: RandomTerm, moments: Moments, response: Response, residual: Residual
     ) -> None:
         self.term, self.moments = term, moments
-        self.given, self.unit = term.given, absorption.unit
+        self.given, self.unit = term.given, response.unit
         size = term.structure.size
         self.correlated = term.structure.correlated and size > 1
         records: np.ndarray | slice = slice(None)
         if term.indicator:
             groups = term.groups
         else:
-            records, columns = term.incidence.nonzero()
-            groups = columns // term.n_levels
+            rows, columns = term.incidence.nonzero()  # a record may have many in one group
+            pairs = np.unique(rows.astype(np.intp) * term.n_groups + columns // term.n_levels)
+            records, groups = np.divmod(pairs, term.n_groups)
         levels = groups % size if term.copies > 1 else groups
-        variances, varies, self.trait_variances = response_variances(
-            absorption, records, levels, size
-        )
+        variances, varies, self.trait_variances = response.variances(records, levels, size)
         self.counts = np.bincount(levels, minlength=size)
-        if not term.indicator:  # a spline has many entries in one record
-            touched = np.unique(np.asarray(records) * size + levels)
-            self.counts = np.bincount(touched % size, minlength=size)
+        self.independent = term.relationship.independent
         traces, squares = self.by_level(moments.absorbed), self.by_level(moments.squares)
         # The threshold allows for products in single precision.
-        self.informed = varies & (traces > (1e-5 if term.basis else 1e-10) * squares)
+        self.informed = varies & (traces > (1e-10 if self.independent else 1e-5) * squares)
         spreads = np.where(self.informed, traces, squares) / np.maximum(self.counts, 1)
         self._spreads = spreads
         self.ceilings = variances / np.where(spreads > 0, spreads, 1.0)
-        entries = absorption.weights[records], (groups, residual.groups[records])
+        entries = response.weights[records], (groups, residual.groups[records])
         self._exposure = sparse.csr_array(entries, (term.n_groups, residual.structure.size))
         self.group_weights = self._exposure.sum(axis=1)
 
     def least_residuals(self, prior: Prior) -> np.ndarray | float:
         """With relatives in several groups, a heritability of one in any stalls the steps."""
-        if self.term.basis is None or self.term.n_groups == 1:
+        if self.independent or self.term.n_groups == 1:
             return 0.0
         return _LEAST_RESIDUAL * (
             self._shares @ self.by_group(prior.variances * self._spreads)[:, 0]
@@ -60,7 +56,7 @@ class TermEstimator(Estimator):
     @cached_property
     def _shares(self) -> sparse.sparray:
         """(residual groups, groups) how each residual group's records divide among the term's."""
-        return (self._exposure / self._exposure.sum(axis=0)).T.tocsr()
+        return (self._exposure / np.maximum(self._exposure.sum(axis=0), 1e-300)).T.tocsr()
 
     def by_level(self, values: np.ndarray) -> np.ndarray:
         """The (S,) totals of (groups, effects) values."""
@@ -91,24 +87,21 @@ class QuadraticEstimator(TermEstimator):
         self,
         term: RandomTerm,
         moments: Moments,
-        absorption: Absorption,
+        response: Response,
         residual: Residual,
         *,
         tilde_hat: bool = False,
         bend_floor: float | None = None,
         nonlinear: float = 0.0,
     ) -> None:
-        super().__init__(term, moments, absorption, residual)
+        super().__init__(term, moments, response, residual)
         self._tilde_hat = tilde_hat
-        self._nonlinear = nonlinear if term.kind == "markers" else 0.0
+        self._nonlinear = nonlinear if has_markers(term) else 0.0
         self._floor = default_floor(term.structure.size) if bend_floor is None else bend_floor
         self._kept = 1.0  # the share of the correlations that the last bending left
         # Equation 6 gives a level with a handful of records so little weight beside a large one
         # that their covariance drifts without settling. Such levels are left uncorrelated.
         self._linked = self.informed & (self.counts >= min(10, self.counts.max() / 10))
-        self._overlaps = None
-        if self.correlated and not term.indicator:
-            self._overlaps = _overlaps(term, absorption)
 
     def start(self, share: float) -> Prior:
         weights = np.ones_like(self.moments.scores) if self._nonlinear else None
@@ -132,11 +125,11 @@ class QuadraticEstimator(TermEstimator):
             return Prior(self.bounded(self.by_level(tilde * solution) / traces, prior), weights)
         shape = self.term.copies, self.term.structure.size, -1
         forms = (tilde.reshape(shape) @ solution.reshape(shape).swapaxes(1, 2)).sum(axis=0)
-        if self._overlaps is None:
+        if (overlaps := self.moments.overlaps) is None:
             covariance = (forms + forms.T) / (traces[:, None] + traces)
         else:
             damping = np.broadcast_to(damping, tilde.shape).reshape(shape)
-            covariance = self._untangle(forms, np.einsum("ckj,cklj->kl", damping, self._overlaps))
+            covariance = self._untangle(forms, np.einsum("ckj,cklj->kl", damping, overlaps))
         return Prior(self._admissible(covariance, prior), weights)
 
     def _untangle(self, forms: np.ndarray, traces: np.ndarray) -> np.ndarray:
@@ -190,7 +183,7 @@ class QuadraticEstimator(TermEstimator):
         np.fill_diagonal(result, levels)
         if self._kept < 1:
             result |= ~np.eye(len(levels), dtype=bool)
-        if self.term.basis is None and self.term.structure.name == "us":
+        if self.independent and self.term.structure.name == "us":
             result |= self._unshared
         return result
 
@@ -214,11 +207,3 @@ class QuadraticEstimator(TermEstimator):
                 "covariances rest on relatives or on the other levels."
             )
         return result
-
-
-def _overlaps(term: RandomTerm, absorption: Absorption) -> np.ndarray:
-    """The (copies, S, S, levels) products ``z_k'M z_l`` of one level's columns."""
-    size, width, incidence = term.structure.size, term.n_levels, term.incidence.tocsc()
-    columns = [incidence[:, k * width : (k + 1) * width] for k in range(term.n_groups)]
-    sets = [columns[copy * size : (copy + 1) * size] for copy in range(term.copies)]
-    return np.array([[[absorption.diagonal(a, b) for b in own] for a in own] for own in sets])

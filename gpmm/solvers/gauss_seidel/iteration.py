@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from gpmm.design import Design, RandomTerm
-from gpmm.linalg.threads import Threads, borrowed_threads
+from gpmm.linalg.threads import blas_threads
+from gpmm.machine import ELEMENTS
 from gpmm.solvers.base import Context, Cost, Solver
-from gpmm.solvers.gauss_seidel.absorption import Absorption
+from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.gauss_seidel.acceleration import Accelerator, change
 from gpmm.solvers.gauss_seidel.blocks import Moments
-from gpmm.solvers.gauss_seidel.equations import DEPTH, Equations
+from gpmm.solvers.gauss_seidel.equations import DEPTH, MixedModelEquations
 from gpmm.solvers.gauss_seidel.options import IterationOptions
 from gpmm.solvers.gauss_seidel.plan import BlockPlan, plan_blocks
 from gpmm.solvers.gauss_seidel.priors import Estimator, Prior
 from gpmm.solvers.gauss_seidel.residual import ResidualEstimator
+from gpmm.solvers.gauss_seidel.slopes import original_slopes, orthogonal_slopes
 from gpmm.solvers.solution import Solution
 
 _MOST_STEPS = 20  # between two variance updates
@@ -36,7 +38,7 @@ class IterativeSolver(Solver):
         self,
         term: RandomTerm,
         moments: Moments,
-        absorption: Absorption,
+        response: Response,
         design: Design,
         options: Any,
     ) -> Estimator:
@@ -45,40 +47,37 @@ class IterativeSolver(Solver):
     def plan(self, design: Design, options: Any) -> list[BlockPlan]:
         return plan_blocks(design, options, eigenvectors=False)
 
-    def obstacle(self, design: Design) -> str | None:
-        for term in design.terms:
-            if term.basis is not None and not term.indicator:
-                return f"the term {term.label!r}"
-        return super().obstacle(design)
-
     def cost(self, design: Design, options: Any, context: Context) -> Cost:
         parts = [plan.cost() for plan in self.plan(design, options)]
         own = 8.0 * ((DEPTH + 20) * design.n_records + 6 * design.fixed.nnz)
         own += 24.0 * design.fixed.shape[1] ** 2
-        seconds = 3e-6 * design.n_records + sum(part.seconds for part in parts)
+        seconds = 1200 * design.n_records / ELEMENTS + sum(part.seconds for part in parts)
         return Cost(seconds, own + sum(part.memory for part in parts))
 
     def solve(self, design: Design, options: Any, context: Context) -> Solution:
-        with borrowed_threads() as threads:
-            return self._solve(design, options, context, threads)
+        with blas_threads():
+            pairs = [orthogonal_slopes(term) for term in design.terms]
+            solution = self._solve(replace(design, terms=tuple(t for t, _ in pairs)), options, context)
+        terms = map(original_slopes, solution.terms, design.terms, (shear for _, shear in pairs))
+        return replace(solution, terms=tuple(terms))
 
-    def _solve(self, design: Design, options: Any, context: Context, threads: Threads) -> Solution:
-        absorption, residual = Absorption(design), design.residual
+    def _solve(self, design: Design, options: Any, context: Context) -> Solution:
+        response, residual = Response(design), design.residual
         plans, rng = self.plan(design, options), np.random.default_rng(context.seed)
-        built = [plan.build(absorption, threads, rng) for plan in plans]
+        built = [plan.build(response, rng) for plan in plans]
         blocks = [block for block, _ in built]
         rules = [
-            self.estimator(term, moments, absorption, design, options)
+            self.estimator(term, moments, response, design, options)
             for block in blocks
-            for term, moments in zip(block.terms, block.moments(absorption), strict=True)
+            for term, moments in zip(block.terms, block.moments(response), strict=True)
         ]
-        residual_rule = ResidualEstimator(residual, absorption)
-        sweeps = any(plan.sweeps for plan in plans if plan.terms[0].basis)
-        equations = Equations(
+        residual_rule = ResidualEstimator(residual, response)
+        sweeps = any(plan.sweeps for plan in plans)
+        equations = MixedModelEquations(
             blocks,
             [engine for _, engine in built],
-            absorption,
-            reweights=not absorption.separates(residual.groups, residual.structure.size),
+            response,
+            reweights=not response.separates(residual.groups, residual.structure.size),
             in_turn=sweeps,
         )
         priors, converged, iterations = _iterate(
@@ -89,12 +88,11 @@ class IterativeSolver(Solver):
         terms, remaining = {}, iter(parts)
         for plan, block, stacked in zip(plans, blocks, equations.effects(), strict=True):
             for index, rows in zip(plan.indices, block.rows, strict=True):
-                effects = block.restore(stacked[rows] * absorption.unit)
-                values = plan.values(effects, threads)
-                terms[index] = replace(next(remaining), effects=effects, values=values)
+                effects = block.restore(stacked[rows] * response.unit)
+                terms[index] = replace(next(remaining), effects=effects)
         engine = "randomised Gauss-Seidel sweeps" if sweeps else "matrix products"
         return Solution(
-            fixed=absorption.coefficients + equations.fixed * absorption.unit,
+            fixed=response.offsets + equations.fixed * response.unit,
             terms=tuple(terms[index] for index in sorted(terms)),
             residual=residual_rule.component(priors[-1]),
             converged=converged,
@@ -109,7 +107,7 @@ class IterativeSolver(Solver):
 
 def _iterate(
     design: Design,
-    equations: Equations,
+    equations: MixedModelEquations,
     term_rules: Sequence[Estimator],
     residual_rule: ResidualEstimator,
     options: IterationOptions,

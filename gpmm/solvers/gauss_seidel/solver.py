@@ -5,7 +5,7 @@ from typing import ClassVar
 from gpmm.design import Design, RandomTerm
 from gpmm.errors import OptionError
 from gpmm.solvers.base import Capabilities
-from gpmm.solvers.gauss_seidel.absorption import Absorption
+from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.gauss_seidel.blocks import Moments
 from gpmm.solvers.gauss_seidel.estimators import QuadraticEstimator
 from gpmm.solvers.gauss_seidel.iteration import IterativeSolver
@@ -40,14 +40,14 @@ class Pegs(IterativeSolver):
         self,
         term: RandomTerm,
         moments: Moments,
-        absorption: Absorption,
+        response: Response,
         design: Design,
         options: GaussSeidelOptions,
     ) -> QuadraticEstimator:
         return QuadraticEstimator(
             term,
             moments,
-            absorption,
+            response,
             design.residual,
             tilde_hat=self.tilde_hat,
             bend_floor=options.bend_floor,

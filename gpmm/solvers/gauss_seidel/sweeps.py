@@ -3,13 +3,10 @@
 import numpy as np
 
 from gpmm.linalg.cells import compress
-from gpmm.solvers.gauss_seidel.blocks import FeatureBlock
+from gpmm.solvers.gauss_seidel.blocks import RegressionBlock
 from gpmm.solvers.gauss_seidel.engines import Engine
 
-_SEGMENT = 8192  # slots that one thread takes at a time
-_THREADED_FROM = (
-    60_000  # slots; with fewer, waking threads for each marker costs more than it saves
-)
+_SEGMENT = 8192  # slots summed at a time in the working precision
 
 
 class SweepEngine(Engine):
@@ -21,14 +18,14 @@ class SweepEngine(Engine):
 
     def __init__(
         self,
-        block: FeatureBlock,
+        block: RegressionBlock,
         has_means: np.ndarray,
         inverse_free: bool,
         rng: np.random.Generator,
     ) -> None:
         self.block, self._rng = block, rng
         self._has_means, self._inverse_free = has_means, inverse_free
-        self._calls = _transposed(block.features.calls)
+        self._calls, self._means = block.genotypes.by_marker(block.dtype)
         cells, height = block.cells, block.cells.n_levels
         occupied = compress(cells.flat, cells.n_groups * height)[0]
         full = np.bincount(occupied // height, minlength=cells.n_groups) > height / 8
@@ -52,16 +49,16 @@ class SweepEngine(Engine):
     def propose(self, scores: np.ndarray, penalty: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from gpmm.linalg.sweep_kernel import sweep
 
-        block, features = self.block, self.block.features
-        slots = np.zeros((3, len(self._levels)), features.dtype)
+        block = self.block
+        slots = np.zeros((3, len(self._levels)), block.dtype)
         sums = np.bincount(self._of_record, scores, len(self._levels))
         np.divide(sums, self._weights, slots[0], where=self._weights > 0, casting="same_kind")
         slots[1] = self._weights
         steps = np.ascontiguousarray(-penalty.T)
         sweep(
             self._calls,
-            features.means,
-            self._rng.permutation(features.n_features),
+            self._means,
+            self._rng.permutation(len(self._means)),
             self._segments,
             self._levels,
             slots,
@@ -71,14 +68,5 @@ class SweepEngine(Engine):
             np.ones_like(steps) if block.scales is None else np.ascontiguousarray(block.scales.T),
             steps,
             self._inverse_free,
-            len(self._levels) >= _THREADED_FROM and features.threads.count > 1,
         )
         return np.ascontiguousarray(steps.T), slots[2].astype(float).take(self._of_record)
-
-
-def _transposed(calls: np.ndarray) -> np.ndarray:
-    """A marker-major copy, made in strips that stay in the cache."""
-    result = np.empty(calls.shape[::-1], calls.dtype)
-    for start in range(0, len(calls), 128):
-        result[:, start : start + 128] = calls[start : start + 128].T
-    return result
