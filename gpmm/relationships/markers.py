@@ -22,6 +22,7 @@ class Markers(Relationship):
     """
 
     kind = "markers"
+    has_factor = True
 
     def __init__(
         self, genotypes: Genotypes, rows: np.ndarray | None = None, products: Products | None = None

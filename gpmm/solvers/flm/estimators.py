@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from gpmm.design import RandomTerm, Residual
-from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.gauss_seidel.blocks import Moments
 from gpmm.solvers.gauss_seidel.estimators import TermEstimator
 from gpmm.solvers.gauss_seidel.priors import Prior
+from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.solution import Component
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from gpmm.design import Design, RandomTerm
 from gpmm.solvers.base import Capabilities
 from gpmm.solvers.flm.estimators import LaplaceEstimator, OrthogonalEstimator
-from gpmm.solvers.gauss_seidel.response import Response
-from gpmm.solvers.gauss_seidel.blocks import Moments, has_markers
+from gpmm.solvers.gauss_seidel.blocks import Moments
 from gpmm.solvers.gauss_seidel.estimators import QuadraticEstimator
 from gpmm.solvers.gauss_seidel.iteration import IterativeSolver
 from gpmm.solvers.gauss_seidel.options import IterationOptions
 from gpmm.solvers.gauss_seidel.priors import Estimator
+from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.options import option
 
 
@@ -40,7 +40,7 @@ class Flm(IterativeSolver):
 
     def obstacle(self, design: Design) -> str | None:
         for term in design.terms:
-            if has_markers(term) and term.given is not None:
+            if getattr(term.relationship, "has_factor", False) and term.given is not None:
                 return f"a given variance for {term.label!r}, where each marker has its own"
         return super().obstacle(design)
 
@@ -53,7 +53,7 @@ class Flm(IterativeSolver):
         options: FlmOptions,
     ) -> Estimator:
         data = term, moments, response, design.residual
-        if has_markers(term):
+        if moments.of_markers:
             return LaplaceEstimator(*data, heritability=options.heritability)
         if term.relationship.independent and term.indicator:
             return OrthogonalEstimator(*data)

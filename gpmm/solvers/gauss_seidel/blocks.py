@@ -13,9 +13,8 @@ from scipy import sparse
 from gpmm.design import RandomTerm
 from gpmm.linalg.cells import Cells, compress
 from gpmm.linalg.centred import CentredGenotypes
-from gpmm.relationships import Relationship
-from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.gauss_seidel.priors import Prior
+from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.gauss_seidel.spectra import Rotation
 
 
@@ -29,6 +28,7 @@ class Moments:
     squares : ``diag(Z'WZ)``
     absorbed : ``diag(Z'MZ)``
     totals : computes ``Z'W1``
+    of_markers : whether the effects are those of single markers
     overlaps : (copies, S, S, effects) ``diag(Z_k'M Z_l)``, where correlated groups share records
     """
 
@@ -36,6 +36,7 @@ class Moments:
     squares: np.ndarray
     absorbed: np.ndarray
     totals: Callable[[], np.ndarray]
+    of_markers: bool
     overlaps: np.ndarray | None = None
 
 
@@ -92,11 +93,6 @@ class EffectBlock(ABC):
         scaled = effects if self.scales is None else effects * self.scales
         result = mix(self.precision, scaled)
         return result if self.scales is None else result * self.scales
-
-
-def has_markers(term: RandomTerm) -> bool:
-    """Whether a term's effects are those of markers. Asking for the factor would load them."""
-    return type(term.relationship).factor is not Relationship.factor
 
 
 def mix(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -187,7 +183,7 @@ class RegressionBlock(EffectBlock):
             explained = response.explained(self.genotypes, cells, self.dtype)
             absorbed = self.even_out(np.maximum(squares[rows] - explained, 0))
             totals = partial(self.genotypes.cell_sums, cells, response.weights.astype(self.dtype))
-            result.append(Moments(scores[rows], squares[rows], absorbed, totals))
+            result.append(Moments(scores[rows], squares[rows], absorbed, totals, not self.rotation))
         return result
 
 
@@ -240,4 +236,5 @@ def _moments(
         overlaps = block.even_out(overlaps)
     scores = block.sums(response.weights * response.deviations)
     totals = partial(block.sums, response.weights)
-    return Moments(scores, squares, block.even_out(absorbed), totals, overlaps)
+    of_markers = genotypes is not None and not block.rotation
+    return Moments(scores, squares, block.even_out(absorbed), totals, of_markers, overlaps)

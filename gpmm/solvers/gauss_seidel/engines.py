@@ -79,7 +79,9 @@ class ProductEngine(Engine):
 
     def prepare(self, precisions: np.ndarray) -> None:
         block, prior = self.block, self.block.precision
-        totals = np.bincount(block.cells.groups, block.information(precisions), block.cells.n_groups)
+        totals = np.bincount(
+            block.cells.groups, block.information(precisions), block.cells.n_groups
+        )
         if prior.ndim == 1 and len(block.terms) == 1:
             self._transform: np.ndarray = 1 / np.sqrt(prior)
             strengths: np.ndarray = totals / prior

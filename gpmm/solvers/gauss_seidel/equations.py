@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from gpmm.linalg.least_squares import LeastSquares
-from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.gauss_seidel.blocks import EffectBlock
 from gpmm.solvers.gauss_seidel.engines import Engine
+from gpmm.solvers.gauss_seidel.response import Response
 
 DEPTH = 4  # earlier steps kept
 

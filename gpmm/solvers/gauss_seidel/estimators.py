@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from gpmm.design import RandomTerm, Residual
-from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.gauss_seidel.bending import bend, default_floor
-from gpmm.solvers.gauss_seidel.blocks import Moments, has_markers
+from gpmm.solvers.gauss_seidel.blocks import Moments
 from gpmm.solvers.gauss_seidel.priors import Estimator, Prior
+from gpmm.solvers.gauss_seidel.response import Response
 
 _LEAST_RESIDUAL = 1e-3  # as a share of a term's variance among the same records
 
@@ -96,7 +96,7 @@ class QuadraticEstimator(TermEstimator):
     ) -> None:
         super().__init__(term, moments, response, residual)
         self._tilde_hat = tilde_hat
-        self._nonlinear = nonlinear if has_markers(term) else 0.0
+        self._nonlinear = nonlinear if moments.of_markers else 0.0
         self._floor = default_floor(term.structure.size) if bend_floor is None else bend_floor
         self._kept = 1.0  # the share of the correlations that the last bending left
         # Equation 6 gives a level with a handful of records so little weight beside a large one

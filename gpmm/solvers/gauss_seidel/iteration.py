@@ -11,7 +11,6 @@ from gpmm.design import Design, RandomTerm
 from gpmm.linalg.threads import blas_threads
 from gpmm.machine import ELEMENTS
 from gpmm.solvers.base import Context, Cost, Solver
-from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.gauss_seidel.acceleration import Accelerator, change
 from gpmm.solvers.gauss_seidel.blocks import Moments
 from gpmm.solvers.gauss_seidel.equations import DEPTH, MixedModelEquations
@@ -19,6 +18,7 @@ from gpmm.solvers.gauss_seidel.options import IterationOptions
 from gpmm.solvers.gauss_seidel.plan import BlockPlan, plan_blocks
 from gpmm.solvers.gauss_seidel.priors import Estimator, Prior
 from gpmm.solvers.gauss_seidel.residual import ResidualEstimator
+from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.gauss_seidel.slopes import original_slopes, orthogonal_slopes
 from gpmm.solvers.solution import Solution
 
@@ -57,7 +57,9 @@ class IterativeSolver(Solver):
     def solve(self, design: Design, options: Any, context: Context) -> Solution:
         with blas_threads():
             pairs = [orthogonal_slopes(term) for term in design.terms]
-            solution = self._solve(replace(design, terms=tuple(t for t, _ in pairs)), options, context)
+            solution = self._solve(
+                replace(design, terms=tuple(t for t, _ in pairs)), options, context
+            )
         terms = map(original_slopes, solution.terms, design.terms, (shear for _, shear in pairs))
         return replace(solution, terms=tuple(terms))
 

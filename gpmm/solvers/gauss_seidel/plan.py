@@ -16,7 +16,6 @@ from gpmm.solvers.gauss_seidel.blocks import (
     EntriesBlock,
     FactorBlock,
     RegressionBlock,
-    has_markers,
 )
 from gpmm.solvers.gauss_seidel.engines import Engine, FactorEngine, ProductEngine
 from gpmm.solvers.gauss_seidel.equations import DEPTH
@@ -106,11 +105,19 @@ class BlockPlan:
         if self.rotated:
             seconds += 12 * self.n_calls * self.n_effects / FLOPS
             seconds += relationship.block_seconds(self.n_effects)
-            width = relationship.n_effects if has_markers(self.terms[0]) else self.n_levels
+            width = (
+                relationship.n_effects
+                if getattr(relationship, "has_factor", False)
+                else self.n_levels
+            )
             memory += 8.0 * (5 * self.n_calls + 2 * self.n_levels * width)
         else:
-            memory += self.sweeps * self.n_calls + 16.0 * self.rank * (self.n_effects + self.n_levels)
-        return Cost(seconds, memory + 20.0 * min(self.n_groups * self.n_levels, 40 * len(self.levels)))
+            memory += self.sweeps * self.n_calls + 16.0 * self.rank * (
+                self.n_effects + self.n_levels
+            )
+        return Cost(
+            seconds, memory + 20.0 * min(self.n_groups * self.n_levels, 40 * len(self.levels))
+        )
 
     def build(self, response: Response, rng: np.random.Generator) -> tuple[EffectBlock, Engine]:
         if self.relationship.independent:
@@ -136,7 +143,9 @@ class BlockPlan:
             has_mean = bool(response.has_means(np.zeros_like(entries), 1)[0])
             matrix, rotation = marker_eigenvectors(factor.dense(), weights, has_mean)
         else:
-            return factor if hasattr(factor, "cell_sums") else CentredGenotypes(factor.dense()), None
+            return factor if hasattr(factor, "cell_sums") else CentredGenotypes(
+                factor.dense()
+            ), None
         return CentredGenotypes(matrix.astype(self.dtype)), rotation
 
 
@@ -157,7 +166,9 @@ def plan_blocks(design: Design, options: IterationOptions, eigenvectors: bool) -
         if not relationship.independent:
             recorded, levels = compress(first.levels, first.n_levels)
             relationship = relationship.among(recorded)
-        rotated = not relationship.independent and (eigenvectors or not has_markers(first))
+        rotated = not relationship.independent and (
+            eigenvectors or not getattr(relationship, "has_factor", False)
+        )
         plans.append(BlockPlan(indices, terms, relationship, levels, rotated, options))
         if plans[-1].sweeps and not first.indicator:
             raise OptionError(

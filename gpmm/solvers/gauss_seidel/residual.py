@@ -3,8 +3,8 @@
 import numpy as np
 
 from gpmm.design import Residual
-from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.gauss_seidel.priors import Estimator, Prior
+from gpmm.solvers.gauss_seidel.response import Response
 
 
 class ResidualEstimator(Estimator):

@@ -5,12 +5,12 @@ from typing import ClassVar
 from gpmm.design import Design, RandomTerm
 from gpmm.errors import OptionError
 from gpmm.solvers.base import Capabilities
-from gpmm.solvers.gauss_seidel.response import Response
 from gpmm.solvers.gauss_seidel.blocks import Moments
 from gpmm.solvers.gauss_seidel.estimators import QuadraticEstimator
 from gpmm.solvers.gauss_seidel.iteration import IterativeSolver
 from gpmm.solvers.gauss_seidel.options import GaussSeidelOptions
 from gpmm.solvers.gauss_seidel.plan import BlockPlan, plan_blocks
+from gpmm.solvers.gauss_seidel.response import Response
 
 
 class Pegs(IterativeSolver):

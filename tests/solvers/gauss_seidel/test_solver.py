@@ -1,17 +1,16 @@
 """PEGS and THGS against the paper's equations on explicit matrices."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import gpmm
-from gpmm.linalg import features
-from gpmm.linalg.threads import Threads
+from gpmm.genetics import genotypes as genotypes_module
+from gpmm.linalg import centred
+from gpmm.linalg.threads import allowing_threads
 from gpmm.solvers import Context, get_solver
-from gpmm.solvers.gauss_seidel import iteration, plan, sweeps
+from gpmm.solvers.gauss_seidel import plan, sweeps
 from tests.solvers.gauss_seidel.dense import Dense, compile_model, fitted, trial
 
 DATA, GENOTYPES = trial()
@@ -86,16 +85,14 @@ def test_simpler_structures_are_projections(method, structure):
     "options", [{}, {"engine": "sweep"}, {"engine": "sweep", "inverse_free": True}]
 )
 def test_single_precision_compact_and_threaded_paths_agree(name, options, monkeypatch):
-    design = build(name)
-    wanted = gpmm.solve(design, "thgs", tol=1e-8)
-    monkeypatch.setattr(plan.BlockPlan, "dense", False)
+    wanted = gpmm.solve(build(name), "thgs", tol=1e-8)
+    monkeypatch.setattr(centred, "SMALL", 0)
+    monkeypatch.setattr(genotypes_module, "SMALL", 0)
     monkeypatch.setattr(plan.BlockPlan, "dtype", np.dtype("f4"))
     monkeypatch.setattr(plan.BlockPlan, "rank", 8)
     monkeypatch.setattr(sweeps, "_SEGMENT", 16)
-    monkeypatch.setattr(sweeps, "_THREADED_FROM", 0)
-    monkeypatch.setattr(features, "_THREADED_FROM", 0)
-    monkeypatch.setattr(iteration, "borrowed_threads", lambda: nullcontext(Threads(2)))
-    found = gpmm.solve(design, "thgs", **options)
+    with allowing_threads(2):
+        found = gpmm.solve(design := build(name), "thgs", **options)
     assert found.converged
     assert_allclose(fitted(design, found), fitted(design, wanted), atol=1e-3)
     for ours, theirs in zip(found.components, wanted.components, strict=True):
