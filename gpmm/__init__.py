@@ -36,6 +36,7 @@ _EXPORTS = {
         "single_step_kinship",
         "vanraden_kinship",
     ],
+    "gpmm.relationships": ["Relationship", "SingleStep"],
     "gpmm.genetics.simulation": ["simulate"],
     "gpmm.io": ["read_genotypes", "read_kinship", "read_pedigree", "read_table"],
 }

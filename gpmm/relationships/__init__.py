@@ -6,7 +6,8 @@ from gpmm.relationships.identity import Identity
 from gpmm.relationships.markers import Markers
 from gpmm.relationships.pedigree import Additive
 from gpmm.relationships.product import Product
-from gpmm.relationships.relationship import Factor, Relationship, SparseInverse
+from gpmm.relationships.relationship import Factor, MarkerEffects, Relationship, SparseInverse
+from gpmm.relationships.single_step import SingleStep
 
 __all__ = [
     "Additive",
@@ -14,8 +15,10 @@ __all__ = [
     "Dense",
     "Factor",
     "Identity",
+    "MarkerEffects",
     "Markers",
     "Product",
     "Relationship",
+    "SingleStep",
     "SparseInverse",
 ]

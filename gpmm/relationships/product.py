@@ -36,11 +36,14 @@ class Product(Relationship):
         shape = tuple(part.n_effects for part in self.parts)
         return _along_axes([part.values for part in self.parts], shape, effects)
 
+    def effect_variances(self) -> np.ndarray:
+        return reduce(np.kron, (part.effect_variances() for part in self.parts))
+
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """The part with most levels draws its own; the others mix its draws by their roots."""
         largest = int(np.argmax(self.shape))
         roots = [
-            None if k == largest or part.factor is not None or part.independent else part._root
+            None if k == largest or part.has_factor or part.independent else part._root
             for k, part in enumerate(self.parts)
         ]
         shape = [

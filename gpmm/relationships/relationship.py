@@ -149,6 +149,10 @@ class Relationship(ABC):
         """The (levels, columns) values of (effects, columns) effects."""
         return effects
 
+    def effect_variances(self) -> np.ndarray:
+        """The effects' prior variances."""
+        return np.ones(self.n_effects) if self.has_factor else self.diagonal()
+
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """(effects, count) effects drawn at random, whose values have the covariance ``K``."""
         return self._root @ rng.standard_normal((self._root.shape[1], count))
@@ -166,6 +170,11 @@ class Relationship(ABC):
     def factor(self) -> Factor | None:
         """The matrix that takes effects to values, if the effects are independent."""
         return None
+
+    @property
+    def has_factor(self) -> bool:
+        """Whether there is a `factor`, without loading it."""
+        return self.factor is not None
 
     @property
     def approximation(self) -> "Relationship | None":
@@ -211,6 +220,8 @@ class Relationship(ABC):
         return self.times(np.cos(np.arange(self.n_levels, dtype=float) ** 2)[:, None])[:, 0]
 
     def _among(self, levels: np.ndarray) -> "Relationship":
+        from gpmm.relationships.subset import Subset
+
         return Subset(self, levels)
 
     def _block(self, rows: np.ndarray, columns: np.ndarray | None) -> np.ndarray:
@@ -242,71 +253,3 @@ class Relationship(ABC):
         with blas_threads(self.n_levels**3 / 3):
             factor, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=least, lower=1, overwrite_a=1)
         return np.tril(factor[:, :rank])[np.argsort(pivots)]
-
-
-class Subset(Relationship):
-    """A relationship among some of its levels, such as those with records."""
-
-    def __init__(self, whole: Relationship, levels: np.ndarray) -> None:
-        self.whole, self.levels = whole, levels
-        self.kind, self.independent, self.n_axes = whole.kind, whole.independent, whole.n_axes
-
-    @property
-    def n_levels(self) -> int:
-        return len(self.levels)
-
-    @property
-    def n_effects(self) -> int:
-        return self.whole.n_effects
-
-    def times(self, values: np.ndarray) -> np.ndarray:
-        if self.independent:
-            return values
-        if self.formed:
-            return self.matrix @ values
-        return self.whole.times(self._padded(values))[self.levels]
-
-    def effects(self, weights: np.ndarray) -> np.ndarray:
-        return self.whole.effects(self._padded(weights))
-
-    def values(self, effects: np.ndarray) -> np.ndarray:
-        return self.whole.values(effects)[self.levels]
-
-    def scale(self, levels: np.ndarray) -> float:
-        return self.whole.scale(self.levels[levels])
-
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return self.whole.sample(rng, count)
-
-    def computed_by(self, products: Products) -> Relationship:
-        return self.whole.computed_by(products).among(self.levels)
-
-    def at(self, autocorrelations: Sequence[float]) -> Relationship:
-        return Subset(self.whole.at(autocorrelations), self.levels) if self.n_axes else self
-
-    def derivative(self, axis: int) -> Relationship:
-        return Subset(self.whole.derivative(axis), self.levels)
-
-    def product_seconds(self, columns: int = 1) -> float:
-        if self.formed:
-            return super().product_seconds(columns)
-        return self.whole.product_seconds(columns)
-
-    @property
-    def product_bytes(self) -> float:
-        return self.whole.product_bytes
-
-    def block_seconds(self, size: int) -> float:
-        return size**2 / ELEMENTS if self.formed else self.whole.block_seconds(size)
-
-    def _block(self, rows: np.ndarray, columns: np.ndarray | None) -> np.ndarray:
-        others = None if columns is None else self.levels[columns]
-        return self.whole.block(self.levels[rows], others)
-
-    def _variances(self, levels: np.ndarray) -> np.ndarray:
-        return self.whole._variances(self.levels[levels])
-
-    def _padded(self, values: np.ndarray) -> np.ndarray:
-        padded = np.zeros((self.whole.n_levels, values.shape[1]), values.dtype)
-        padded[self.levels] = values
-        return padded
