@@ -76,7 +76,7 @@ class SingleStep(Relationship):
         )
         self.notes = (
             f"Single step: {len(self._typed):,} of {len(self.ids):,} individuals are genotyped, at "
-            f"{self.genotypes.shape[1]:,} markers. G is {'tuned, and ' * tune}{blend:.0%} pedigree.",
+            f"{self.genotypes.shape[1]:,} markers. G is {'tuned and ' * tune}{blend:.0%} pedigree.",
             *self.genotypes.notes,
         )
 
