@@ -57,6 +57,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "estimator":
+        return import_module("gpmm.estimator")
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'gpmm' has no attribute {name!r}")
     return getattr(import_module(_MODULE_OF[name]), name)

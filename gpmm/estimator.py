@@ -1,0 +1,131 @@
+"""A mixed model as a scikit-learn estimator, for its cross-validation, searches and pipelines."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gpmm import fitting
+from gpmm.errors import DataError, FormulaError, OptionError, listing
+from gpmm.formula import Column, parse_model
+from gpmm.genetics.interchange import as_pandas
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted
+except ImportError as error:
+    raise ImportError("gpmm.estimator needs scikit-learn: install the extra 'sklearn'.") from error
+
+
+class Regressor(RegressorMixin, BaseEstimator):
+    """`gpmm.fit` with scikit-learn's interface. ``X`` is a data frame, and ``y`` the response.
+
+    Parameters
+    ----------
+    formula : as for `gpmm.fit`
+        Its response is a plain name, or several in ``cbind()``, and stands for ``y``.
+    **fit_arguments : any other argument of `gpmm.fit`; each is a parameter that a search can vary
+
+    Attributes
+    ----------
+    fit_ : the `Fit`, with all its tables
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> from gpmm.estimator import Regressor
+    >>> from sklearn.model_selection import GroupKFold, cross_val_predict
+    >>> X = gpmm.read_table("data/pheno.csv")
+    >>> y = X.pop("yield")
+    >>> model = Regressor("yield ~ env", random="snp", genotypes="data/genotypes.bed", id="line")
+    >>> cross_val_predict(model, X, y, groups=X.line, cv=GroupKFold(3)).shape
+    (1296,)
+    """
+
+    def __init__(self, formula: str, **fit_arguments: Any) -> None:
+        self.formula, self._arguments = formula, fit_arguments
+
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("_arguments", ()):
+            return self._arguments[name]
+        raise AttributeError(f"'Regressor' object has no attribute {name!r}")
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        simple = str | int | float | None
+        shown = [
+            f"{k}={v!r}" if isinstance(v, simple) else f"{k}=..."
+            for k, v in self._arguments.items()
+        ]
+        return f"Regressor({', '.join([repr(self.formula), *shown])})"
+
+    def __sklearn_clone__(self) -> Self:
+        """Shares the genotypes and kernels, which no fit changes, instead of copying them."""
+        return type(self)(self.formula, **self._arguments)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The formula and the arguments of `gpmm.fit`, by name."""
+        return {"formula": self.formula, **self._arguments}
+
+    def set_params(self, **params: Any) -> Self:
+        """Sets the formula or any argument of `gpmm.fit`, and returns the estimator."""
+        self.formula = params.pop("formula", self.formula)
+        self._arguments = self._arguments | params
+        return self
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fits the model.
+
+        Parameters
+        ----------
+        X : a pandas, polars or Arrow table of the columns that the formulas name
+        y : a value for each row, matched by position; a column for each trait of ``cbind()``
+        sample_weight : a weight for each row, which divides its residual variance
+
+        Returns
+        -------
+        The estimator.
+        """
+        data, names = as_pandas(X, "X"), self._responses()
+        given = y if isinstance(y, pd.DataFrame) else pd.DataFrame(getattr(y, "array", y))
+        if given.shape != (len(data), len(names)):
+            raise DataError(
+                f"y has the shape {given.shape}, but X has {len(data):,} rows and the formula's "
+                f"response is {listing(names)}."
+            )
+        columns = {name: given.iloc[:, k].array for k, name in enumerate(names)}
+        arguments = dict(self._arguments)
+        if sample_weight is not None:
+            if arguments.get("weights") is not None:
+                raise OptionError("Give weights= or sample_weight, not both.")
+            arguments["weights"], columns["sample_weight"] = (
+                "sample_weight",
+                np.asarray(sample_weight),
+            )
+        self.feature_names_in_ = np.array(data.columns, dtype=object)
+        self.n_features_in_ = data.shape[1]
+        self.fit_ = fitting.fit(self.formula, data.assign(**columns), **arguments)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Predicts new rows from the fixed and all the random terms.
+
+        Parameters
+        ----------
+        X : a table with the columns of training
+
+        Returns
+        -------
+        A value for each row, or a column for each trait.
+        """
+        check_is_fitted(self, "fit_")
+        return self.fit_.predict(as_pandas(X, "X")).to_numpy()
+
+    def _responses(self) -> list[str]:
+        responses = parse_model(self.formula).responses
+        names = [response.name for response in responses if isinstance(response, Column)]
+        if len(names) < len(responses):
+            raise FormulaError(
+                "The estimator's response is y itself, so write it as a plain name, as in "
+                "'yield ~ env'. Transform y first, or use sklearn's TransformedTargetRegressor."
+            )
+        return names
