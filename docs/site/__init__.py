@@ -1,0 +1,1 @@
+"""Builds the manual as a site, and keeps the output in its pages true."""
