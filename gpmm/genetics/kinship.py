@@ -37,7 +37,7 @@ def is_total(label: object) -> bool:
 def looks_inverted(matrix: np.ndarray) -> bool:
     """Whether close relatives have negative entries, as they do in an inverse."""
     size, diagonal = len(matrix), matrix.diagonal()
-    if size < 3 or diagonal.min() <= 0 or np.ptp(diagonal) < 1e-6 * diagonal.max():
+    if size < 4 or diagonal.min() <= 0 or np.ptp(diagonal) < 1e-6 * diagonal.max():
         return False
     rows = np.arange(0, size, 1 + size // 300)
     sample, own = matrix[rows], (np.arange(len(rows)), rows)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gpmm.results import fixed_effects
+from gpmm.results import differences, fixed_effects, hypotheses
 from gpmm.results.fixed_effects import Factors
 from gpmm.results.likelihood import information_criterion
 from gpmm.results.outcome import Outcome
@@ -28,20 +28,22 @@ class InferenceMethods:
         """The fixed coefficients; NaN for aliased ones."""
         return fixed_effects.coefficients(self._outcome)
 
-    def blues(self, factor: Factors = None) -> pd.DataFrame:
+    def blues(self, factor: Factors = None, *, df: str | None = None) -> pd.DataFrame:
         """Adjusted means of a fixed factor, of several (``"gen:env"``), or overall.
 
         Other factors are weighted equally, and covariates stand at their means.
         """
-        return fixed_effects.blues(self._outcome, factor)
+        return fixed_effects.blues(self._outcome, factor, df)
 
     def blues_covariance(self, factor: Factors = None) -> pd.DataFrame:
         """The sampling covariance of `blues`."""
         return fixed_effects.blues_covariance(self._outcome, factor)
 
-    def differences(self, factor: Factors) -> pd.DataFrame:
+    def differences(
+        self, factor: Factors, *, df: str | None = None, adjust: str | None = None
+    ) -> pd.DataFrame:
         """All pairwise differences of `blues`, with unadjusted normal tests."""
-        return fixed_effects.differences(self._outcome, factor)
+        return differences.differences(self._outcome, factor, df, adjust)
 
     def wald(self, *, kind: str = "conditional") -> pd.DataFrame:
         """Chi-square tests of the fixed terms.
@@ -49,4 +51,7 @@ class InferenceMethods:
         ``"conditional"`` tests each after all others that do not contain it; ``"incremental"``
         after those before it.
         """
-        return fixed_effects.wald(self._outcome, kind)
+        return hypotheses.wald(self._outcome, kind)
+
+    def anova(self, df: str | None = None, *, kind: str = "conditional") -> pd.DataFrame:
+        return hypotheses.anova(self._outcome, df, kind)
