@@ -12,6 +12,7 @@ class Scalar(Structure):
     """The structure of a term that names none."""
 
     name = "scalar"
+    in_formulas = False
     correlated = False
     size: int = 1
 

@@ -20,6 +20,7 @@ class Structure(ABC):
     """
 
     name: ClassVar[str]
+    in_formulas: ClassVar[bool] = True  # whether a formula can call it by that name
     correlated: ClassVar[bool] = True  # whether entries off the diagonal can be non-zero
     linear: ClassVar[bool] = True
     semidefinite: ClassVar[bool] = False  # whether the bounds alone allow negative eigenvalues
@@ -69,6 +70,10 @@ class Structure(ABC):
     def jacobian(self, parameters: np.ndarray) -> np.ndarray:
         """The (entries, k) derivatives of the `entries`."""
         return np.eye(len(parameters))
+
+    def derivatives(self, parameters: np.ndarray) -> np.ndarray:
+        """The `jacobian` as (size, size, k) matrices."""
+        return np.stack([self.from_entries(one) for one in self.jacobian(parameters).T], axis=2)
 
     def curvature(self, parameters: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The (k, k) second derivatives of ``sum(gradient * matrix(parameters))``."""

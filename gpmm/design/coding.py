@@ -1,42 +1,55 @@
 """Fixed terms, or the slopes of a bar, to the columns of a sparse matrix.
 
-formulaic decides which factors of each term lose a level and supplies the contrasts. The outcome
-is kept as plain arrays, so that a saved model codes new data in the same way in any later release.
+Contrasts are kept as plain arrays, so that a saved model codes new data in the same way in any
+later release.
 """
 
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, reduce
+from functools import reduce
 
 import numpy as np
 import pandas as pd
-from formulaic import model_matrix
 from scipy import sparse
 
 from gpmm.design.columns import Columns, factorise
-from gpmm.design.evaluation import States, column_of, contrast_of, evaluate, is_categorical
+from gpmm.design.contrasts import Product, Scope, contrasts_of, term_scopes
+from gpmm.design.evaluation import (
+    States,
+    beyond_range,
+    column_of,
+    contrast_of,
+    evaluate,
+    finite_numbers,
+    is_categorical,
+)
 from gpmm.design.levels import Levels
 from gpmm.design.matching import match_labels
-from gpmm.design.row_products import one_hot, row_product
-from gpmm.errors import DataError, FormulaError, GpmmError, LimitError, listing
-from gpmm.formula import Expression, FixedSpec
+from gpmm.design.needs import applies, at_of
+from gpmm.design.nesting import Nest, find_nests
+from gpmm.design.row_products import one_hot, row_product, scattered
+from gpmm.errors import DataError, GpmmError, LimitError, listing, warn
+from gpmm.formula import TRAIT, AtSpec, Expression, FixedSpec
 from gpmm.formula.expressions import spelling
-from gpmm.formula.functions import variables
+from gpmm.formula.functions import GROUPS, at_levels, is_call, variables
 
 MAX_COLUMNS = 200_000
-MAX_DENSE_CONTRAST_LEVELS = 2_000
 INTERCEPT = "Intercept"
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A factor with its ``levels``, or a covariate with its ``typical`` row of values."""
+    """A factor with its ``levels``, or a covariate with its ``typical`` row of values.
+
+    One that stands only in terms with ``at`` is read only ``where`` those apply.
+    """
 
     expression: Expression
     levels: pd.Index | None
     typical: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    where: tuple[AtSpec, ...] = ()
 
     @property
     def name(self) -> str:
@@ -49,17 +62,30 @@ class Variable:
         if labels is self.levels:
             return codes, labels[:0]
         found = match_labels(labels, self.levels)
-        return np.append(found, -1)[codes], labels[found < 0]
+        named = is_call(self.expression, "at") and at_levels(self.expression)[1]
+        return np.append(found, -1)[codes], labels[:0] if named else labels[found < 0]
+
+    def rows(self, columns: Columns) -> np.ndarray:
+        """Flags the rows in which it is read."""
+        if not self.where:
+            return np.ones(len(columns), dtype=bool)
+        present = [columns.series(name).notna().to_numpy() for name in variables(self.expression)]
+        filled = True if is_call(self.expression, GROUPS) else np.all(present, axis=0)
+        return np.any([applies(at, columns) for at in self.where], axis=0) & filled
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Adjacent columns: the product of some variables, each factor through its contrasts."""
+    """Adjacent columns: the product of some variables, each factor through its contrasts.
+
+    Under ``cbind``, they are for the ``traits`` that ``at`` names, or else for all.
+    """
 
     term: str
     variables: tuple[int, ...]
     contrasts: tuple[sparse.csr_array | None, ...]
     names: tuple[str, ...]
+    traits: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,26 +95,38 @@ class Coding:
     variables: tuple[Variable, ...]
     blocks: tuple[Block, ...]
     states: States
+    nests: tuple[Nest, ...] = ()
 
     @classmethod
-    def learn(cls, spec: FixedSpec, columns: Columns) -> "Coding":
-        states: States = {}
-        known = [_variable(expression, columns, states) for expression in spec.expressions]
-        place = {variable.expression: number for number, variable in enumerate(known)}
-        terms = tuple(tuple(place[factor] for factor in term) for term in spec.terms)
-        factors = tuple(variable.levels is not None for variable in known)
+    def learn(
+        cls, spec: FixedSpec, columns: Columns, states: States | None = None, cbind: bool = False
+    ) -> "Coding":
+        states = dict(states or {})
+        known = {}
+        for expression in spec.expressions:
+            where = [at_of(term) for term in spec.terms if expression in term]
+            if is_call(expression, "at"):
+                if cbind and column_of(expression) == TRAIT:
+                    continue
+                where = []
+            if not all(at and at.levels for at in where):
+                where = []
+            places = (AtSpec(TRAIT) if cbind and at.column == TRAIT else at for at in where if at)
+            blank = Variable(expression, None, where=tuple(dict.fromkeys(places)))
+            learnt = _variable(expression, columns.subset(blank.rows(columns)), states)
+            known[expression] = replace(learnt, where=blank.where)
         blocks = [Block(INTERCEPT, (), (), (INTERCEPT,))] if spec.intercept else []
-        for term, scope in _scopes(spec.intercept, terms, factors):
-            label = ":".join(spelling(known[number].expression) for number in terms[term])
-            matrices, names = zip(*(_contrasts(known[n], less) for n, less in scope), strict=True)
-            if math.prod(map(len, names)) + sum(len(b.names) for b in blocks) > MAX_COLUMNS:
-                raise LimitError(
-                    f"With {label!r} the fixed part has over {MAX_COLUMNS:,} columns, the limit. "
-                    "Make that term random."
-                )
-            joined = tuple(":".join(parts[::-1]) for parts in itertools.product(*names[::-1]))
-            blocks.append(Block(label, tuple(number for number, _ in scope), matrices, joined))
-        return cls(tuple(known), tuple(blocks), states)
+        for term, scope in term_scopes(spec, {e: v.levels is not None for e, v in known.items()}):
+            room = MAX_COLUMNS - sum(len(block.names) for block in blocks)
+            blocks.append(_block(term, scope, known, states, room))
+        place = {expression: number for number, expression in enumerate(known)}
+        terms = [tuple(place[e] for e in term) for term in spec.terms if not at_of(term)]
+        codes = {
+            number: variable.codes(columns, states)[0]
+            for number, variable in enumerate(known.values())
+            if variable.levels is not None and any(number in term for term in terms)
+        }
+        return cls(tuple(known.values()), tuple(blocks), states, find_nests(tuple(terms), codes))
 
     @property
     def names(self) -> list[str]:
@@ -103,25 +141,29 @@ class Coding:
         """An unseen level is an error, or with ``average_unseen`` the mean of the levels."""
         values = []
         for variable in self.variables:
-            if variable.levels is None:
-                values.append(sparse.csr_array(_numbers(variable.expression, columns, self.states)))
-                continue
-            codes, unseen = variable.codes(columns, self.states)
-            if len(unseen) and not average_unseen:
-                raise DataError(
-                    f"The fixed factor {variable.name!r} has levels that the fit never saw: "
-                    f"{listing(unseen)}. It knows {listing(variable.levels)}."
-                )
-            values.append(_level_weights(codes, len(variable.levels)))
+            some = columns.subset(rows := variable.rows(columns))
+            values.append(scattered(self._values(variable, some, average_unseen), rows))
         return self._assemble(values, len(columns))
 
     def unseen(self, columns: Columns) -> np.ndarray:
         """Which rows have a level that the fit never saw."""
         result = np.zeros(len(columns), dtype=bool)
         for variable in self.variables:
-            if variable.levels is not None:
-                result |= variable.codes(columns, self.states)[0] < 0
+            if variable.levels is not None and (rows := variable.rows(columns)).any():
+                codes, unseen = variable.codes(columns.subset(rows), self.states)
+                result[rows] |= (codes < 0) & bool(len(unseen))
         return result
+
+    def term_matrix(self, term: str, values: dict[int, sparse.csr_array]) -> sparse.csr_array:
+        """Rows with entries in one term only, from the indicators or values of its variables."""
+        rows = next(iter(values.values())).shape[0]
+        pieces = [
+            _product(block, values, rows)
+            if block.term == term
+            else sparse.csr_array((rows, len(block.names)))
+            for block in self.blocks
+        ]
+        return sparse.hstack(pieces, format="csr")
 
     def means(self, chosen: Sequence[Variable]) -> tuple[Levels, sparse.csr_array]:
         """A row per combination of some factors: others weighted equally, covariates typical."""
@@ -136,45 +178,76 @@ class Coding:
                 values.append(_level_weights(codes, len(variable.levels)))
         return grid, self._assemble(values, len(grid))
 
+    def _values(self, variable: Variable, columns: Columns, lenient: bool) -> sparse.csr_array:
+        expression, levels = variable.expression, variable.levels
+        if not len(columns):
+            return sparse.csr_array((0, variable.typical.size if levels is None else len(levels)))
+        if levels is None:
+            if not lenient and (count := beyond_range(expression, columns, self.states)):
+                warn(
+                    f"{count:,} rows lie outside the training range of {expression}: extrapolated."
+                )
+            return sparse.csr_array(finite_numbers(expression, columns, self.states))
+        codes, unseen = variable.codes(columns, self.states)
+        if len(unseen) and not lenient:
+            raise DataError(
+                f"The fixed factor {variable.name!r} has levels that the fit never saw: "
+                f"{listing(unseen)}. It knows {listing(levels)}."
+            )
+        return (_level_weights if len(unseen) else one_hot)(codes, len(levels))
+
     def _assemble(self, values: list[sparse.csr_array], rows: int) -> sparse.csr_array:
-        pieces = []
-        for block in self.blocks:
-            coded = [
-                values[number] if contrasts is None else values[number] @ contrasts
-                for number, contrasts in zip(block.variables, block.contrasts, strict=True)
-            ]
-            coded = coded or [one_hot(np.zeros(rows, dtype=np.int32), 1)]
-            pieces.append(reduce(row_product, coded[::-1]))
+        pieces = [_product(block, dict(enumerate(values)), rows) for block in self.blocks]
         if len(pieces) < 2:
             return pieces[0] if pieces else sparse.csr_array((rows, 0))
         return sparse.hstack(pieces, format="csr")
 
 
-@lru_cache(maxsize=64)
-def _scopes(
-    intercept: bool, terms: tuple[tuple[int, ...], ...], factors: tuple[bool, ...]
-) -> list[tuple[int, list[tuple[int, bool]]]]:
-    """Asks formulaic, on a stand-in table, which factors of each term must lose a level."""
-    if not terms:
-        return []
-    stand_in = {f"v{n}": ["a", "b"] if factor else [0.0, 1.0] for n, factor in enumerate(factors)}
-    spelled = [":".join(f"v{number}" for number in term) for term in terms]
-    formula = " + ".join([str(int(intercept)), *spelled])
-    structure = model_matrix(formula, pd.DataFrame(stand_in), context={}).model_spec.structure
-    return [
-        (spelled.index(str(entry.term)), [(int(f.factor.expr[1:]), f.reduced) for f in s.factors])
-        for entry in structure
-        for s in entry.scoped_terms
-        if s.factors
+def _product(block: Block, values: dict[int, sparse.csr_array], rows: int) -> sparse.csr_array:
+    coded = [
+        values[number] if contrasts is None else values[number] @ contrasts
+        for number, contrasts in zip(block.variables, block.contrasts, strict=True)
     ]
+    return reduce(row_product, coded[::-1] or [one_hot(np.zeros(rows, dtype=np.int32), 1)])
+
+
+def _block(
+    term: Product, scope: Scope, known: dict[Expression, Variable], states: States, room: int
+) -> Block:
+    label, places = ":".join(map(spelling, term)), list(known)
+    numbers, matrices, names, traits = [], [], [], tuple[str, ...]()
+    for expression, reduced in scope:
+        if expression not in known:  # at(trait, ...) under cbind
+            traits = at_levels(expression)[1]
+            names.append([spelling(expression)])
+            continue
+        matrix, own = contrasts_of(expression, known[expression].levels, reduced)
+        if known[expression].levels is None and (width := known[expression].typical.size):
+            fields = states.get(str(expression), {}).get("labels")
+            fields = fields or (range(1, width + 1) if width > 1 else ())
+            own = [f"{own[0]}[{field}]" for field in fields] or own
+        numbers.append(places.index(expression))
+        matrices.append(matrix)
+        names.append(own)
+    if math.prod(map(len, names)) > room:
+        raise LimitError(
+            f"With {label!r} the fixed part has over {MAX_COLUMNS:,} columns, the limit. "
+            "Make that term random."
+        )
+    joined = tuple(":".join(parts[::-1]) for parts in itertools.product(*names[::-1]))
+    return Block(label, tuple(numbers), tuple(matrices), joined, traits)
 
 
 def _variable(expression: Expression, columns: Columns, states: States) -> Variable:
     if not is_categorical(expression, columns):
-        typical = _numbers(expression, columns, states).mean(axis=0)
+        typical = finite_numbers(expression, columns, states).mean(axis=0)
+        if is_call(expression, GROUPS):
+            return Variable(expression, None, typical)
         try:  # as emmeans does, log(x) is taken at the mean of x
             centre = pd.DataFrame({n: [columns.numbers(n).mean()] for n in variables(expression)})
-            return Variable(expression, None, _numbers(expression, Columns(centre), states)[0])
+            return Variable(
+                expression, None, finite_numbers(expression, Columns(centre), states)[0]
+            )
         except GpmmError:
             return Variable(expression, None, typical)
     variable = Variable(expression, _factor(expression, columns, states)[1])
@@ -197,38 +270,6 @@ def _factor(
     if values.shape != (len(columns),) or pd.isna(values).any():
         raise DataError(f"{expression} must give one label for each row.")
     return factorise(pd.Series(values))
-
-
-def _numbers(expression: Expression, columns: Columns, states: States) -> np.ndarray:
-    values = evaluate(expression, columns, states).astype(float).reshape(len(columns), -1)
-    bad = np.flatnonzero(~np.isfinite(values).all(axis=1))
-    if len(bad):
-        raise DataError(f"{expression} is not a finite number in {columns.row_name(bad[0])}.")
-    return values
-
-
-def _contrasts(variable: Variable, reduced: bool) -> tuple[sparse.csr_array | None, list[str]]:
-    name = spelling(variable.expression)
-    if variable.levels is None:
-        width = np.size(variable.typical)
-        return None, [name] if width == 1 else [f"{name}[{k + 1}]" for k in range(width)]
-    levels, contrasts = variable.levels.tolist(), contrast_of(variable.expression)[0]
-    if not reduced:
-        return None, [f"{name}[{level}]" for level in levels]
-    if len(levels) == 1:
-        return sparse.csr_array((1, 0)), []
-    if len(levels) > MAX_DENSE_CONTRAST_LEVELS and "Treatment" not in type(contrasts).__name__:
-        raise LimitError(f"{name} allows at most {MAX_DENSE_CONTRAST_LEVELS:,} levels.")
-    try:
-        matrix = contrasts.get_coding_matrix(levels, reduced_rank=True, sparse=True)
-        fields = contrasts.get_coding_column_names(levels, reduced_rank=True)
-    except (ArithmeticError, TypeError, ValueError) as error:
-        raise FormulaError(f"In {name}: {str(error)[:300]}") from error
-    template = contrasts.get_factor_format(levels, reduced_rank=True)
-    matrix = sparse.csr_array(matrix, dtype=float)
-    # With 32-bit indices here, the product with the records' indicators needs no conversion.
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    return matrix, [template.format(name=name, field=label) for label in fields]
 
 
 def _level_weights(codes: np.ndarray, size: int) -> sparse.csr_array:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from gpmm.errors import DataError, FormulaError, suggestion
 from gpmm.formula import TRAIT
+from gpmm.genetics.interchange import as_pandas, is_table
 from gpmm.genetics.labels import as_labels
 
 Factor = tuple[np.ndarray, pd.Index]  # a code per row, -1 where missing, and the levels seen
@@ -16,8 +17,13 @@ class Columns:
     """Some rows of a DataFrame. Each column is factorised once, however often it is used."""
 
     def __init__(self, data: pd.DataFrame, rows: np.ndarray | None = None) -> None:
-        if not isinstance(data, pd.DataFrame):
-            raise DataError(f"The data must be a pandas DataFrame, not {type(data).__name__}.")
+        if rows is None:
+            if not is_table(data):
+                raise DataError(
+                    f"The data must be a pandas DataFrame, or a table of polars or Arrow, "
+                    f"not {type(data).__name__}."
+                )
+            data = as_pandas(data)
         self.data = data
         self.rows = rows
         self.names = {str(name): name for name in data.columns}
@@ -28,12 +34,16 @@ class Columns:
         return len(self.data if self.rows is None else self.rows)
 
     def subset(self, keep: np.ndarray) -> "Columns":
-        """The rows of the whole table where ``keep`` is true."""
+        """Those of these rows where ``keep`` is true."""
         if keep.all():
             return self
-        result = Columns(self.data, np.flatnonzero(keep))
+        result = Columns(self.data, np.flatnonzero(keep) if self.rows is None else self.rows[keep])
         result._whole = self._whole
         return result
+
+    @property
+    def index(self) -> pd.Index:
+        return self.data.index if self.rows is None else self.data.index[self.rows]
 
     def series(self, name: str) -> pd.Series:
         column = self._column(name)
@@ -89,6 +99,17 @@ class Stack:
     def __len__(self) -> int:
         return len(self.columns if self.rows is None else self.rows)
 
+    def subset(self, keep: np.ndarray) -> "Stack":
+        """The records where ``keep`` is true, with only their rows and traits."""
+        if keep.all():
+            return self
+        if self.rows is None or self.traits is None:
+            return Stack(self.columns.subset(keep))
+        observed = np.zeros((len(self.traits), len(self.columns)), dtype=bool)
+        observed[self.trait_codes, self.rows] = keep
+        traits, rows = observed.any(axis=1), observed.any(axis=0)
+        return Stack(self.columns.subset(rows), observed[traits][:, rows], self.traits[traits])
+
     def expand(self, values: Any) -> Any:
         """An array or sparse matrix over the rows, to one over the records."""
         return values if self.rows is None else values[self.rows]
@@ -115,10 +136,13 @@ def as_numbers(column: pd.Series, name: str) -> np.ndarray:
     stray = np.flatnonzero(np.isnan(numbers) & column.notna().to_numpy())
     if len(stray):
         word = column.iloc[stray[0]]
+        labels = column.nunique() == 2 and len(stray) == int(column.count())
         raise DataError(
             f"Column {name!r} must hold numbers, but {_row_name(column.index, stray[0], False)} "
             f"has {word!r} ({len(stray):,} such in all). Correct it, or read it as missing with "
             f"read_table(..., missing=[{word!r}]) or --missing."
+            + ' A response with two labels needs family="binomial".'
+            * labels
         )
     return numbers
 

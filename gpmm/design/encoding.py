@@ -1,83 +1,34 @@
 """The labels behind a design's arrays, and how to code new data in the same way."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpmm.design.coding import Coding
-from gpmm.design.columns import Stack
+from gpmm.design.columns import Columns
+from gpmm.design.evaluation import finite_numbers
 from gpmm.design.fixed import FixedEncoding
+from gpmm.design.heredity import Heredity
 from gpmm.design.levels import Levels
-from gpmm.design.row_products import one_hot, row_product, shifted
-from gpmm.design.spline import Spline
-from gpmm.errors import ModelError, suggestion
+from gpmm.design.matching import match_labels
+from gpmm.design.row_products import one_hot, shifted
+from gpmm.design.term_encoding import COEFFICIENT, EFFECT, PART, Markers, TermEncoding
+from gpmm.errors import DataError, ModelError, suggestion
 from gpmm.formula import TRAIT, ModelSpec, StructureSpec, TermSpec, parse_term
 
+__all__ = [
+    "COEFFICIENT",
+    "EFFECT",
+    "PART",
+    "RESIDUAL",
+    "Encoding",
+    "Markers",
+    "TermEncoding",
+    "per_trait",
+]
+
 RESIDUAL = "residual"
-COEFFICIENT = "coefficient"
-
-
-@dataclass(frozen=True, eq=False)
-class TermEncoding:
-    """The labels of a random term, or of the residual.
-
-    Attributes
-    ----------
-    kind, structure : as `RandomTerm.kind` and `Structure.name`
-    levels : the rows of the term's values; the residual's units, where they can be named
-    sides : the rows of its covariance matrix
-    copies : its independent copies
-    """
-
-    spec: TermSpec
-    kind: str
-    structure: str
-    correlated: bool
-    levels: Levels
-    sides: Levels
-    copies: Levels
-    slopes: Coding | None = None
-    spline: Spline | None = None
-
-    @property
-    def label(self) -> str:
-        return self.spec.label
-
-    @cached_property
-    def groups(self) -> Levels:
-        """The columns of the term's values."""
-        return self.copies.cross(self.sides)
-
-    def incidence(self, stack: Stack, levels: Levels | None = None) -> sparse.csr_array:
-        """The incidence of any records, on other ``levels`` if given; unseen labels give zeros."""
-        levels = levels or self.levels
-        if self.spline:
-            matrix = stack.expand(self.spline.matrix(stack.columns))
-        else:
-            matrix = one_hot(levels.locate(stack), len(levels))
-        if self.slopes:
-            matrix = row_product(stack.expand(self.slopes.matrix(stack.columns)), matrix)
-        elif self.sides.names:
-            matrix = shifted(matrix, self.sides.locate(stack), len(self.sides))
-        if self.copies.names:
-            matrix = shifted(matrix, self.copies.locate(stack), len(self.copies))
-        return matrix
-
-
-@dataclass(frozen=True, eq=False)
-class Markers:
-    """What scoring new genotypes needs to know of the training markers."""
-
-    names: np.ndarray
-    means: np.ndarray
-    chromosomes: np.ndarray | None
-    positions: np.ndarray | None
-    counted_alleles: np.ndarray | None
-    other_alleles: np.ndarray | None
-    coding: tuple[float, float] | None  # the least and the greatest dosage, such as (0, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +43,7 @@ class Encoding:
     terms: tuple[TermEncoding, ...]
     residual: TermEncoding
     markers: Markers | None
+    heredity: Heredity = field(default_factory=Heredity)
 
     @property
     def components(self) -> tuple[TermEncoding, ...]:
@@ -108,7 +60,7 @@ class Encoding:
             return self.labels.index(term)
         wanted = parse_term(term)
         if self.spec.multivariate:
-            wanted = per_trait(wanted, "us")
+            wanted = per_trait(wanted)
         for number, known in enumerate(self.terms):
             if wanted.key in (known.spec.key, replace(known.spec, slopes=None).key):
                 return number
@@ -116,9 +68,53 @@ class Encoding:
             return len(self.terms)
         raise ModelError(f"The model has no term {term!r}. {suggestion(term, self.labels)}")
 
+    def offset(self, columns: Columns) -> np.ndarray:
+        """Each row's known part of the linear predictor."""
+        total = np.zeros(len(columns))
+        for expression in self.spec.fixed.offsets:
+            values = finite_numbers(expression, columns, self.fixed.coding.states)
+            if values.shape[1] > 1:
+                raise DataError(f"offset({expression}) must give one number for each row.")
+            total += values[:, 0]
+        return total
 
-def per_trait(spec: TermSpec, structure: str) -> TermSpec:
-    """Under ``cbind``, a term that names no structure and no trait gets one across the traits."""
-    if spec.structure or TRAIT in spec.columns:
+    def group_rows(self, number: int) -> sparse.csr_array | None:
+        """From the fixed coefficients to what genetic groups add to a term's values, if they do.
+
+        The rows are in the order of the columns of the term's incidence.
+        """
+        term = self.terms[number]
+        if not any(term.group_terms):
+            return None
+        coding, cells = self.fixed.coding, term.groups.cross(term.levels)
+        coded = sparse.csr_array((len(cells), len(coding.names)))
+        for member, label in filter(lambda pair: pair[1], enumerate(term.group_terms)):
+            values = {}
+            for k in {k for block in coding.blocks if block.term == label for k in block.variables}:
+                variable = coding.variables[k]
+                if variable.levels is None:
+                    state = coding.states[str(variable.expression)]
+                    rows = match_labels(term.levels.labels[0], state["ids"])[cells.codes[:, -1]]
+                    values[k] = sparse.csr_array(state["fractions"])[rows]
+                else:
+                    codes = Levels.product([variable.name], [variable.levels]).locate(cells)
+                    values[k] = one_hot(codes, len(variable.levels))
+            own = np.ones(len(cells))
+            if term.slopes or term.spec.covary:  # the intercept, or this effect
+                own = 1.0 * (cells.codes[:, -2] == member)
+            coded += sparse.diags_array(own) @ coding.term_matrix(label, values)
+        if self.spec.multivariate:  # a term that all traits share has the mean of their groups
+            traits = Levels.product([TRAIT], [self.traits])
+            if TRAIT in cells.names:
+                coded = shifted(coded, traits.locate(cells), len(traits))
+            else:
+                coded = sparse.hstack([coded / len(traits)] * len(traits), format="csr")
+        return coded[:, self.fixed.kept]
+
+
+def per_trait(spec: TermSpec, structure: str = "us") -> TermSpec:
+    """Under ``cbind``, a term that names no trait gets a structure across the traits."""
+    if TRAIT in spec.columns or spec.second_structure:
         return spec
-    return replace(spec, structure=StructureSpec(structure, TRAIT))
+    across = StructureSpec("diag" if spec.smoother == "psanova" else structure, TRAIT)
+    return replace(spec, structure=across, second_structure=spec.structure)

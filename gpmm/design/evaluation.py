@@ -9,9 +9,18 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, contrasts
 
 from gpmm.design.columns import Columns
+from gpmm.design.groups import group_fractions
 from gpmm.errors import DataError, FormulaError, GpmmError, LimitError, suggestion
 from gpmm.formula import Call, Column, Expression, Literal
-from gpmm.formula.functions import CATEGORICAL, CONTRASTS, MAX_BASIS_ARGUMENT, STATEFUL, variables
+from gpmm.formula.functions import (
+    CATEGORICAL,
+    CONTRASTS,
+    GROUPS,
+    MAX_BASIS_ARGUMENT,
+    STATEFUL,
+    is_call,
+    variables,
+)
 
 States = dict[str, dict[str, Any]]  # what each call of scale(), poly() or bs() learnt in training
 
@@ -35,18 +44,18 @@ _COMPARISONS = {
 
 
 def column_of(expression: Expression) -> str | None:
-    """The column, if the expression is one on its own or inside ``C()``, ``I()`` or ``Q()``."""
+    """The column, if the expression is one on its own or inside ``C``, ``I``, ``Q`` or ``at``."""
     if isinstance(expression, Column):
         return expression.name
     if isinstance(expression, Call) and expression.function == "Q":
         return variables(expression)[0]
-    if isinstance(expression, Call) and expression.function in (*CATEGORICAL, "I"):
+    if isinstance(expression, Call) and expression.function in (*CATEGORICAL, "I", "at"):
         return column_of(expression.arguments[0])
     return None
 
 
 def is_categorical(expression: Expression, columns: Columns) -> bool:
-    if isinstance(expression, Call) and expression.function in (*CATEGORICAL, *_COMPARISONS):
+    if is_call(expression, *CATEGORICAL, *_COMPARISONS, "at"):
         return True
     if isinstance(expression, Call) and expression.function == "I":
         return is_categorical(expression.arguments[0], columns)
@@ -63,6 +72,15 @@ def evaluate(expression: Expression, columns: Columns, states: States) -> np.nda
         raise
     except (ArithmeticError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise DataError(f"Cannot evaluate {expression}: {error}") from error
+
+
+def finite_numbers(expression: Expression, columns: Columns, states: States) -> np.ndarray:
+    """A (rows, width) matrix."""
+    values = evaluate(expression, columns, states).astype(float).reshape(len(columns), -1)
+    bad = np.flatnonzero(~np.isfinite(values).all(axis=1))
+    if len(bad):
+        raise DataError(f"{expression} is not a finite number in {columns.row_name(bad[0])}.")
+    return values
 
 
 def contrast_of(expression: Expression) -> tuple[contrasts.Contrasts, list[Any] | None]:
@@ -100,6 +118,8 @@ def _value(expression: Expression, columns: Columns, states: States) -> Any:
         return _COMPARISONS[function](
             *(_compared(a, columns, states) for a in expression.arguments)
         )
+    if function == GROUPS:
+        return group_fractions(expression, columns, states[str(expression)])
     if function in STATEFUL:
         return _transformed(expression, columns, states)
     if function in (*CATEGORICAL, "I"):
@@ -134,11 +154,34 @@ def _transformed(call: Call, columns: Columns, states: States) -> np.ndarray:
         raise LimitError(f"In {call}: a degree or df may be at most {MAX_BASIS_ARGUMENT}.")
     values = np.asarray(_value(first, columns, states), dtype=float)
     state = states.setdefault(str(call), {})
-    result = TRANSFORMS[call.function.removeprefix("np.")](
-        values, *arguments, **keywords, _state=state
-    )
+    function = call.function.removeprefix("np.")
+    if function == "leg":
+        return _legendre(values, state, *arguments, **keywords)
+    if function == "bs" and "lower_bound" in state:  # as in R, the end pieces go on
+        keywords.setdefault("extrapolation", "extend")
+    result = TRANSFORMS[function](values, *arguments, **keywords, _state=state)
     result = getattr(result, "__wrapped__", result)
     return pd.DataFrame(result).to_numpy(float) if isinstance(result, dict) else result
+
+
+def _legendre(values: np.ndarray, state: dict[str, Any], degree: int = 1) -> np.ndarray:
+    """The polynomials of degrees one and up, with the training range mapped onto -1 to 1."""
+    if type(degree) is not int or degree < 1:
+        raise ValueError("the degree is a whole number from 1 up")
+    if not state and len(np.unique(values)) <= degree:
+        raise ValueError(f"it needs {degree + 1} distinct values")
+    low = state.setdefault("lower_bound", float(values.min()))
+    high = state.setdefault("upper_bound", float(values.max()))
+    return np.polynomial.legendre.legvander(2 * (values - low) / (high - low) - 1, degree)[:, 1:]
+
+
+def beyond_range(expression: Expression, columns: Columns, states: States) -> int:
+    """How many rows lie outside the range on which a spline or ``leg`` was trained."""
+    state = states.get(str(expression), {})
+    if not isinstance(expression, Call) or "lower_bound" not in state or is_call(expression, "cc"):
+        return 0
+    values = evaluate(expression.arguments[0], columns, states)
+    return np.count_nonzero((values < state["lower_bound"]) | (values > state["upper_bound"]))
 
 
 def _constant(expression: Expression) -> Any:

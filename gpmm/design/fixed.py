@@ -8,6 +8,8 @@ from scipy import sparse
 from gpmm.design.aliasing import find_aliases
 from gpmm.design.coding import INTERCEPT, Coding
 from gpmm.design.columns import Stack
+from gpmm.design.evaluation import States
+from gpmm.design.matching import match_labels
 from gpmm.design.row_products import shifted
 from gpmm.formula import FixedSpec
 
@@ -22,6 +24,7 @@ class FixedEncoding:
         centred, so that one such as 20240415 is not mistaken for a copy of the intercept.
     kept : which full columns the design has
     recipe : how the kept columns give the others
+    applies : which full columns are in the model, if ``at(trait, ...)`` leaves some out
     """
 
     coding: Coding
@@ -29,10 +32,11 @@ class FixedEncoding:
     n_traits: int
     kept: np.ndarray
     recipe: sparse.csr_array
+    applies: np.ndarray | None = None
 
     def full_rows(self, coded: sparse.csr_array, traits: np.ndarray | None) -> sparse.csr_array:
         """Coded rows, centred and moved to their trait's columns."""
-        return _full_rows(coded, self.centres, traits, self.n_traits)
+        return _full_rows(coded, self.centres, traits, self.n_traits, self.applies)
 
     def estimable(self, full: sparse.csr_array) -> np.ndarray:
         """Whether each row's value is the same whichever aliased columns are dropped."""
@@ -52,8 +56,10 @@ class FixedEncoding:
         return sparse.csr_array(sparse.kron(sparse.eye_array(self.n_traits), block))[:, self.kept]
 
 
-def compile_fixed(spec: FixedSpec, stack: Stack) -> tuple[sparse.csr_array, FixedEncoding]:
-    coding = Coding.learn(spec, stack.columns)
+def compile_fixed(
+    spec: FixedSpec, stack: Stack, states: States | None = None
+) -> tuple[sparse.csr_array, FixedEncoding]:
+    coding = Coding.learn(spec, stack.columns, states, cbind=stack.traits is not None)
     coded = coding.matrix(stack.columns)
     centres = np.zeros(coded.shape[1])
     if coding.names[:1] == [INTERCEPT] and any(v.levels is None for v in coding.variables):
@@ -62,16 +68,27 @@ def compile_fixed(spec: FixedSpec, stack: Stack) -> tuple[sparse.csr_array, Fixe
             values = coded[:, [column]].data
             centres[column] = np.clip(values.mean(), values.min(), values.max())
     n_traits = 1 if stack.traits is None else len(stack.traits)
-    full = _full_rows(stack.expand(coded), centres, stack.trait_codes, n_traits)
+    applies = None
+    if any(block.traits for block in coding.blocks):
+        named = [
+            (match_labels(stack.traits, b.traits) >= 0) | (not b.traits) for b in coding.blocks
+        ]
+        applies = np.repeat(named, [len(block.names) for block in coding.blocks], axis=0).T.ravel()
+    full = _full_rows(stack.expand(coded), centres, stack.trait_codes, n_traits, applies)
     kept, recipe = find_aliases(full)
     matrix = full if kept.all() else full[:, kept]
     matrix.sort_indices()
-    return matrix, FixedEncoding(coding, centres, n_traits, kept, recipe)
+    return matrix, FixedEncoding(coding, centres, n_traits, kept, recipe, applies)
 
 
 def _full_rows(
-    coded: sparse.csr_array, centres: np.ndarray, traits: np.ndarray | None, n_traits: int
+    coded: sparse.csr_array,
+    centres: np.ndarray,
+    traits: np.ndarray | None,
+    n_traits: int,
+    applies: np.ndarray | None,
 ) -> sparse.csr_array:
     if centres.any():
         coded = coded - coded[:, [0]] @ sparse.csr_array(centres[None])
-    return coded if traits is None else shifted(coded, traits, n_traits)
+    full = coded if traits is None else shifted(coded, traits, n_traits)
+    return full if applies is None else full @ sparse.diags_array(applies.astype(float))

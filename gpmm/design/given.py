@@ -43,7 +43,8 @@ def _given(value: Any, term: TermEncoding, held: bool, where: str) -> Given:
     if axes and isinstance(value, Mapping):
         if set(value) != {"variance", *axes}:
             raise OptionError(f"{where} needs the keys {listing(['variance', *axes])}.")
-        autocorrelations = tuple(_numbers([value[axis] for axis in axes], where).tolist())
+        table = np.transpose([_by_section(value[axis], term.sections, where) for axis in axes])
+        autocorrelations = tuple(table.ravel().tolist())
         if max(map(abs, autocorrelations)) >= 1:
             raise OptionError(f"The autocorrelations of {where} must lie between -1 and 1.")
         value = value["variance"]
@@ -51,9 +52,9 @@ def _given(value: Any, term: TermEncoding, held: bool, where: str) -> Given:
         value = pd.Series(value)
     size = len(term.sides)
     if isinstance(value, pd.Series | pd.DataFrame) and size > 1:
-        value = value.iloc[_order(value.index, term, where)]
+        value = value.iloc[_order(value.index, term.sides.index(), where)]
         if isinstance(value, pd.DataFrame):
-            value = value.iloc[:, _order(value.columns, term, where)]
+            value = value.iloc[:, _order(value.columns, term.sides.index(), where)]
     matrix = _numbers(value, where)
     if matrix.size == 1 or matrix.shape == (size,):
         matrix = np.eye(size) * matrix.ravel()
@@ -66,10 +67,24 @@ def _given(value: Any, term: TermEncoding, held: bool, where: str) -> Given:
     return Given((matrix + matrix.T) / 2, held, autocorrelations)
 
 
-def _order(labels: pd.Index, term: TermEncoding, where: str) -> np.ndarray:
-    found = match_labels(term.sides.index(), labels)
+def _by_section(value: Any, sections: pd.Index | None, where: str) -> np.ndarray:
+    """One axis's autocorrelation in each section of the residual."""
+    count = 1 if sections is None else len(sections)
+    if sections is not None and isinstance(value, Mapping | pd.Series):
+        value = pd.Series(value)
+        value = value.iloc[_order(value.index, sections, where)]
+    numbers = _numbers(value, where)
+    if numbers.shape not in ((), (count,)):
+        raise OptionError(f"{where} needs an autocorrelation for each axis, or one for each field.")
+    return np.broadcast_to(numbers, count)
+
+
+def _order(labels: pd.Index, wanted: pd.Index, where: str) -> np.ndarray:
+    if isinstance(labels, pd.MultiIndex):
+        labels = pd.Index([":".join(map(str, label)) for label in labels])
+    found = match_labels(wanted, labels)
     if (found < 0).any():
-        raise OptionError(f"{where} lacks the levels {listing(term.sides.index()[found < 0])}.")
+        raise OptionError(f"{where} lacks the levels {listing(wanted[found < 0])}.")
     return found
 
 

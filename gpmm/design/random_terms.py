@@ -1,119 +1,180 @@
 """One random term to its incidence matrix, basis, structure and labels."""
 
-from dataclasses import fields
+import math
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 
-from gpmm.covariance import STRUCTURES, Autoregressive, Diagonal, Scalar, Structure, Unstructured
-from gpmm.design.bases import Basis, GridBasis
+from gpmm.covariance import Diagonal, Structure, Unstructured
+from gpmm.design.bases import Basis, GridBasis, KernelBasis, RelationshipBasis
 from gpmm.design.coding import Coding
-from gpmm.design.columns import Stack
-from gpmm.design.encoding import COEFFICIENT, TermEncoding, per_trait
+from gpmm.design.columns import Columns, Stack, factorise
+from gpmm.design.encoding import per_trait
 from gpmm.design.evaluation import column_of, is_categorical
-from gpmm.design.grid import axis_labels, axis_positions, check_cells
+from gpmm.design.grid import axis_labels, check_cells
 from gpmm.design.levels import Levels
+from gpmm.design.matching import match_labels
 from gpmm.design.model import RandomTerm
-from gpmm.design.sources import Source
-from gpmm.design.spline import Spline
-from gpmm.errors import FormulaError, LimitError, ModelError, suggestion
-from gpmm.formula import TRAIT, StructureSpec, TermSpec
+from gpmm.design.needs import applies
+from gpmm.design.sources import Source, Sources
+from gpmm.design.spline import AnovaSurface, Spline
+from gpmm.design.structures import named_structure, term_structure
+from gpmm.design.term_encoding import COEFFICIENT, TermEncoding
+from gpmm.errors import DataError, FormulaError, LimitError, ModelError
+from gpmm.formula import TRAIT, UNITS, StructureSpec, TermSpec
+from gpmm.machine import require_memory
+from gpmm.relationships import Dense, Product
 
 
 def compile_term(
-    spec: TermSpec, stack: Stack, id: str | None, sources: dict[str | None, Source]
+    spec: TermSpec, records: Stack, id: str | None, sources: Sources
 ) -> tuple[RandomTerm, TermEncoding]:
-    spec = _per_trait(spec) if stack.traits is not None else spec
-    structure, sides, slopes = _structure(spec, stack)
+    if records.traits is not None:
+        spec = _per_trait(spec)
+    stack = records.subset(applies(spec.at, records))
+    spline = _spline(spec, stack)
+    structure, sides, slopes = _structure(spec, stack, spline)
+    # One level of at() is a single copy of the term; several are the levels of a structure.
+    copied = [spec.at.column] if spec.at and len(spec.at.levels) == 1 else []
     basis: Basis | None = None
-    spline, copies = None, Levels.seen((), stack)
+    markers = None
     if spec.markers or spec.kernel:
-        name, key = spec.kernel or (str(id), None)
-        if name in spec.factors or name in sides.names:
+        related = [*[(str(id), None)] * spec.markers, *spec.kernels]
+        if spec.markers and id in spec.columns and id not in spec.id_columns:
             raise FormulaError(f"{spec.label!r} crosses the individuals with themselves.")
-        basis = sources[key].basis
-        levels = Levels.product([name], [_typed_like(sources[key].ids, stack.factor(name)[1])])
+        basis, levels = _related(spec, [(name, sources[key]) for name, key in related], stack)
+        markers = sources[related[0][1]].markers if len(related) == 1 else None
+    elif spec.subjects:
+        levels = Levels.product(spec.subjects, [_pooled(spec, spec.subjects[0], stack)])
     elif spec.axes:
         axes = [axis_labels(name, stack) for name in spec.axes]
         check_cells([len(axis) for axis in axes], spec.label)
         basis, levels = GridBasis(tuple(map(len, axes))), Levels.product(spec.axes, axes)
-    elif spec.spline:
-        spline = Spline.learn(spec.spline, stack.columns)
-        levels = Levels.product([COEFFICIENT], [pd.RangeIndex(1, spline.transform.shape[1] + 1)])
+    elif spline:
+        levels = Levels.product([COEFFICIENT], [pd.RangeIndex(1, spline.n_levels + 1)])
+    elif spec.units:
+        levels = Levels.product([UNITS], [_row_labels(stack.columns)])
+        copied += [TRAIT] * (TRAIT in spec.factors and stack.traits is not None)
     else:
         levels = Levels.seen(spec.factors, stack)
-    if basis or spline:
-        copies = Levels.seen(spec.factors, stack)
-    if len(levels) * len(sides) * len(copies) >= 2**31:
-        raise LimitError(f"The term {spec.label!r} has over two billion effects, the limit.")
+    if basis or spline or spec.subjects:
+        copied += spec.factors
+    copies = Levels.seen(copied, stack)
+    _check_size([len(levels), len(sides), len(copies)], spec)
     kind = basis.kind if basis else "factor"
     encoding = TermEncoding(
-        spec, kind, structure.name, structure.correlated, levels, sides, copies, slopes, spline
+        spec,
+        kind,
+        structure.name,
+        structure.correlated,
+        levels,
+        sides,
+        copies,
+        slopes,
+        spline,
+        markers,
     )
     term = RandomTerm(
         label=spec.label,
-        incidence=encoding.incidence(stack),
+        incidence=encoding.incidence(records, training=True),
         n_levels=len(levels),
         structure=structure,
         copies=len(copies),
         basis=basis,
-        indicator=not (slopes or spline),
+        indicator=not (slopes or spline or spec.overlay or spec.covary) and stack is records,
     )
     return term, encoding
 
 
-def build_structure(spec: StructureSpec | None, stack: Stack) -> tuple[Structure, Levels]:
-    """The structure that a formula names, and the labels of its rows."""
-    if spec is None:
-        return Scalar(), Levels.seen((), stack)
-    if spec.name not in STRUCTURES or spec.name == Scalar.name:
-        known = [*(name for name in STRUCTURES if name != Scalar.name), "vm", "te"]
-        raise FormulaError(
-            f"There is no structure {spec.name!r}. {suggestion(spec.name, known)} "
-            "Random slopes are written (x | g)."
-        )
-    kind, sides = STRUCTURES[spec.name], Levels.seen([spec.column], stack)
-    if len(spec.arguments) >= len(fields(kind)):
-        raise FormulaError(f"{spec.name}({spec.column}) has too many arguments.")
-    if any(not 1 <= number <= len(sides) for number in spec.arguments):
-        raise ModelError(
-            f"The number in {spec.name}({spec.column}, {spec.arguments[0]}) must be from 1 to "
-            f"{len(sides)}, the number of levels of {spec.column!r}."
-        )
-    return kind(len(sides), *spec.arguments), sides
+def _related(spec: TermSpec, parts: list[tuple[str, Source]], stack: Stack) -> tuple[Basis, Levels]:
+    """Kernels of one column multiply entry by entry, and those of several by Kronecker's rule."""
+    names = list(dict.fromkeys(name for name, _ in parts))
+    sources = [reduce(_entrywise, (s for own, s in parts if own == name)) for name in names]
+    _check_size([len(source.ids) for source in sources], spec)
+    labels = [
+        _typed_like(source.ids, stack.factor(spec.columns_of(name)[0])[1])
+        for name, source in zip(names, sources, strict=True)
+    ]
+    if len(sources) == 1:
+        return sources[0].basis, Levels.product(names, labels)
+    count = math.prod(map(len, labels))
+    require_memory(100.0 * count, f"The term {spec.label!r}, with {count:,} combinations,")
+    kernels = [source.basis.relationship for source in sources]
+    # A product's effects are its levels' values, so markers enter as their kinship.
+    product = Product([one if one.factor is None else Dense(one.matrix) for one in kernels])
+    return RelationshipBasis(product), Levels.product(names, labels)
 
 
-def _structure(spec: TermSpec, stack: Stack) -> tuple[Structure, Levels, Coding | None]:
-    if spec.slopes:
-        kind = Unstructured if spec.correlated_slopes else Diagonal
-        first = spec.slopes.expressions[0]
-        if (
-            not spec.slopes.intercept
-            and spec.slopes.terms == ((first,),)
-            and (name := column_of(first))
-            and is_categorical(first, stack.columns)
-        ):  # (0 + env | line) is us(env):line
-            return *build_structure(StructureSpec(kind.name, name), stack), None
-        coding = Coding.learn(spec.slopes, stack.columns)
-        sides = Levels.product([COEFFICIENT], [pd.Index(coding.names)])
-        return kind(len(sides)), sides, coding
-    if spec.axes and (spec.markers or spec.kernel):
-        positions = axis_positions(spec.axes[0], stack)
-        order = np.argsort(positions)
-        steps = tuple((positions[order] - positions.min()).tolist())
-        return Autoregressive(len(steps), steps), Levels.seen(spec.axes, stack).take(order), None
-    return *build_structure(spec.structure, stack), None
+def _entrywise(first: Source, second: Source) -> Source:
+    found = match_labels(first.ids, second.ids)
+    shared = np.flatnonzero(found >= 0)
+    matrix = first.basis.relationship.block(shared) * second.basis.relationship.block(found[shared])
+    return Source(KernelBasis(matrix), first.ids[shared], first.title)
+
+
+def _pooled(spec: TermSpec, subject: str, stack: Stack) -> pd.Index:
+    """The labels that occur in any column of an ``overlay`` or ``covary``."""
+    labels = [label for name in spec.columns_of(subject) for label in stack.factor(name)[1]]
+    whole = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
+    if not whole:
+        raise DataError(f"The columns of {spec.label!r} are empty in every record.")
+    return factorise(pd.Series(whole, dtype=object))[1]
+
+
+def _row_labels(columns: Columns) -> pd.Index:
+    """The data's index if that names each row once, and otherwise row numbers."""
+    if columns.data.index.is_unique and columns.data.index.nlevels == 1:
+        return columns.index
+    return pd.RangeIndex(len(columns)) if columns.rows is None else pd.Index(columns.rows)
+
+
+def _spline(spec: TermSpec, stack: Stack) -> Spline | AnovaSurface | None:
+    if not spec.spline:
+        return None
+    if spec.smoother != "psanova":
+        return Spline.learn(spec, stack.columns)
+    field = Columns(stack.columns.data)
+    if spec.at and (spec.at.column != TRAIT or stack.traits is None):
+        field = field.subset(applies(spec.at, field))
+    return AnovaSurface.learn(spec, field)
+
+
+def _structure(
+    spec: TermSpec, stack: Stack, spline: Spline | AnovaSurface | None
+) -> tuple[Structure, Levels, Coding | None]:
+    if spec.at and len(spec.at.levels) != 1:
+        return *named_structure(StructureSpec(Diagonal.name, spec.at.column), stack), None
+    if not spec.slopes:
+        parts = spline.parts if isinstance(spline, AnovaSurface) else []
+        return *term_structure(spec, stack, parts), None
+    kind = Unstructured if spec.correlated_slopes else Diagonal
+    first = spec.slopes.expressions[0]
+    if (
+        not spec.slopes.intercept
+        and spec.slopes.terms == ((first,),)
+        and (name := column_of(first))
+        and is_categorical(first, stack.columns)
+    ):  # (0 + env | line) is us(env):line
+        return *named_structure(StructureSpec(kind.name, name), stack), None
+    coding = Coding.learn(spec.slopes, stack.columns)
+    sides = Levels.product([COEFFICIENT], [pd.Index(coding.names)])
+    return kind(len(sides)), sides, coding
 
 
 def _per_trait(spec: TermSpec) -> TermSpec:
-    taken = spec.structure or spec.slopes or (spec.axes and (spec.markers or spec.kernel))
-    if taken and TRAIT not in spec.columns:
+    if (spec.slopes or spec.second_structure) and TRAIT not in spec.columns:
         raise ModelError(
-            f"Under cbind(), {spec.label!r} would need a second structure across the traits. "
-            "Drop its own, multiply it by 'trait' for one shared by all traits, or fit long data "
-            "with a column for each trait-environment combination."
+            f"Under cbind(), {spec.label!r} would need a further structure across the traits. "
+            "Multiply it by 'trait' for parameters that the traits share, write at(trait) in it "
+            "for separate ones, or fit long data with a column that names the trait."
         )
-    return per_trait(spec, "us")
+    return per_trait(spec)
+
+
+def _check_size(counts: list[int], spec: TermSpec) -> None:
+    if math.prod(counts) >= 2**31:
+        raise LimitError(f"The term {spec.label!r} has over two billion effects, the limit.")
 
 
 def _typed_like(ids: np.ndarray, labels: pd.Index) -> pd.Index:

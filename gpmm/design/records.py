@@ -8,11 +8,11 @@ import pandas as pd
 from gpmm.design.columns import Columns, Stack
 from gpmm.design.field import Field
 from gpmm.design.matching import describe_unmatched, match_labels
+from gpmm.design.needs import Use, cells
 from gpmm.design.remarks import Remarks
-from gpmm.design.responses import read_responses
 from gpmm.design.sources import Source
 from gpmm.errors import DataError, listing
-from gpmm.formula import TRAIT, ModelSpec
+from gpmm.formula import TRAIT, AtSpec, ModelSpec
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,54 +43,57 @@ def predictor_columns(spec: ModelSpec, id: str | None, *, residual: bool) -> lis
 
 
 def select_records(
-    spec: ModelSpec,
+    responses: np.ndarray,
+    traits: pd.Index,
     columns: Columns,
-    needed: list[str],
-    matched: list[tuple[str, Source]],
+    needed: list[Use],
+    matched: list[tuple[str, AtSpec | None, Source]],
     weights: str | None,
     remarks: Remarks,
-) -> tuple[Stack, np.ndarray, np.ndarray, pd.Index]:
-    """The records, their responses, the observed cells and the traits' names.
+    *,
+    cbind: bool,
+) -> tuple[Stack, np.ndarray]:
+    """The records, and which of the (traits, rows) cells they are.
 
     A record needs a response, a value in each ``needed`` column, a positive weight, and for each
     ``matched`` column an id that the source has.
     """
-    absent = {name: columns.series(name).isna().to_numpy() for name in needed}
-    values, traits = read_responses(spec, columns, remarks)
-    observed = ~np.isnan(values)
+    observed, named = ~np.isnan(responses), traits if cbind else None
     if blank := observed.size - np.count_nonzero(observed):
         remarks.note(f"{blank:,} records with no response were left out.")
-    keep = observed.any(axis=0)
 
-    def leave_out(rows: np.ndarray, reason: str) -> None:
-        if (rows := rows & keep).any():
-            count = np.count_nonzero(observed[:, rows])
-            remarks.warn(f"{count:,} records were left out because {reason}")
-            keep[rows] = False
+    def affected(rows: np.ndarray, at: AtSpec | None = None) -> np.ndarray | None:
+        lost = observed & rows & cells(at, columns, named) if rows.any() else None
+        return lost if lost is not None and lost.any() else None
 
-    for name, rows in absent.items():
-        first = columns.row_name(int(np.argmax(rows & keep))) if len(rows) else ""
-        leave_out(rows, f"{name!r} is missing, first in {first}.")
+    def leave_out(lost: np.ndarray, reason: str) -> None:
+        remarks.warn(f"{np.count_nonzero(lost):,} records were left out because {reason}")
+        observed[lost] = False
+
+    for name, at in needed:
+        if (lost := affected(columns.series(name).isna().to_numpy(), at)) is not None:
+            first = columns.row_name(int(np.argmax(lost.any(axis=0))))
+            leave_out(lost, f"{name!r} is missing, first in {first}.")
     if weights is not None:
-        leave_out(_weights(columns, weights, keep) == 0, f"their weight {weights!r} is zero.")
-    for name, source in matched:
+        zero = _weights(columns, weights, observed.any(axis=0)) == 0
+        if (lost := affected(zero)) is not None:
+            leave_out(lost, f"their weight {weights!r} is zero.")
+    for name, at, source in matched:
         codes, labels = columns.factor(name)
-        lost = np.append(match_labels(labels, source.ids) < 0, False)[codes] & keep
-        if lost.any():
-            ids = labels[np.unique(codes[lost])]
+        unknown = np.append(match_labels(labels, source.ids) < 0, False)[codes]
+        if (lost := affected(unknown, at)) is not None:
+            ids = labels[np.unique(codes[lost.any(axis=0)])]
             which = describe_unmatched(ids, source.ids, source.title)
-            if lost[keep].all():
+            if affected(~unknown & (codes >= 0), at) is None:
                 raise DataError(
                     f"No {name!r} in the data matches an id in {source.title}, which has "
                     f"{listing(source.ids)}. The data have {which}"
                 )
             leave_out(lost, f"{len(ids):,} ids of {name!r} are not in {source.title}: {which}")
-    observed &= keep
     if not (present := observed.any(axis=1)).all():
         raise DataError(f"No usable record is left for {listing(traits[~present])}.")
-    kept = columns.subset(keep)
-    stack = Stack(kept, observed[:, keep], traits) if spec.multivariate else Stack(kept)
-    return stack, values[observed], observed, traits
+    kept = columns.subset(keep := observed.any(axis=0))
+    return Stack(kept, observed[:, keep], traits) if cbind else Stack(kept), observed
 
 
 def _weights(columns: Columns, name: str, keep: np.ndarray) -> np.ndarray:

@@ -8,12 +8,11 @@ import pandas as pd
 from gpmm.design.columns import Columns
 from gpmm.design.evaluation import evaluate
 from gpmm.design.remarks import Remarks
+from gpmm.design.suspects import MISSING_CODES, check_codes
 from gpmm.errors import DataError, FormulaError, listing
 from gpmm.formula import Column, ColumnPattern, ColumnRange, Expression, ModelSpec
 from gpmm.formula.expressions import spelling
 from gpmm.formula.functions import variables
-
-_CODES_FOR_MISSING = (-9999, -999, -99, -9, 999, 9999)
 
 
 def response_expressions(spec: ModelSpec, columns: Columns) -> list[Expression]:
@@ -48,6 +47,10 @@ def read_responses(
     used = {*spec.fixed.columns, *(c for term in spec.random for c in term.columns)}
     if both := [e.name for e in expressions if isinstance(e, Column) and e.name in used]:
         raise FormulaError(f"{listing(both)} cannot be both a response and a predictor.")
+    computed = (name for e in expressions if not isinstance(e, Column) for name in variables(e))
+    for name in filter(columns.is_numeric, dict.fromkeys(computed)):
+        if name not in traits:
+            check_codes(columns.numbers(name), name, remarks, trait=True)
     values = np.empty((len(expressions), len(columns)))
     for row, expression in zip(values, expressions, strict=True):
         row[:] = _read(expression, columns)
@@ -56,8 +59,10 @@ def read_responses(
         raise DataError(
             f"The response {traits[trait]} is infinite in {columns.row_name(position)}."
         )
-    for trait in np.flatnonzero(np.isin(values, _CODES_FOR_MISSING).any(axis=1))[:20]:
-        _warn_of_codes(values[trait], traits[trait], remarks)
+    ends = [end.reduce(values, axis=1, initial=np.nan) for end in (np.fmin, np.fmax)]
+    plain = [isinstance(expression, Column) for expression in expressions]
+    for trait in np.flatnonzero(np.isin(ends, MISSING_CODES).any(axis=0) & plain)[:20]:
+        check_codes(values[trait], traits[trait], remarks, trait=True)
     return values, traits
 
 
@@ -75,18 +80,3 @@ def _read(expression: Expression, columns: Columns) -> np.ndarray:
     values = np.full(len(columns), np.nan)
     values[given] = computed
     return values
-
-
-def _warn_of_codes(values: np.ndarray, trait: str, remarks: Remarks) -> None:
-    others = values[~np.isin(values, _CODES_FOR_MISSING) & ~np.isnan(values)]
-    if len(others) < 3:
-        return
-    margin = 2 * others.std()
-    for code in _CODES_FOR_MISSING:
-        count = np.count_nonzero(values == code)
-        if count and not others.min() - margin <= code <= others.max() + margin:
-            remarks.warn(
-                f"{trait} is {code} in {count:,} rows, far from its other values "
-                f"({others.min():.4g} to {others.max():.4g}), and was used as a value. If it means "
-                f"missing, use read_table(..., missing=[{code}]) or --missing {code}."
-            )

@@ -30,6 +30,12 @@ def shifted(matrix: sparse.csr_array, codes: np.ndarray, size: int) -> sparse.cs
     return sparse.csr_array(parts, shape=(matrix.shape[0], size * width))
 
 
+def scattered(matrix: sparse.csr_array, rows: np.ndarray) -> sparse.csr_array:
+    """Spreads a matrix over the places where ``rows`` is true, with empty rows between."""
+    pointers = matrix.indptr[np.r_[0, np.cumsum(rows)]]
+    return sparse.csr_array((matrix.data, matrix.indices, pointers), (len(rows), matrix.shape[1]))
+
+
 def row_product(outer: sparse.csr_array, inner: sparse.csr_array) -> sparse.csr_array:
     """Each row is the Kronecker product of the two matrices' rows; ``inner`` changes fastest."""
     rows = np.repeat(np.arange(outer.shape[0]), np.diff(outer.indptr))

@@ -4,6 +4,8 @@ from gpmm.formula.expressions import Call, Column, Expression, Literal
 from gpmm.formula.model import parse_model, parse_term
 from gpmm.formula.spec import (
     TRAIT,
+    UNITS,
+    AtSpec,
     ColumnPattern,
     ColumnRange,
     FixedSpec,
@@ -14,6 +16,8 @@ from gpmm.formula.spec import (
 
 __all__ = [
     "TRAIT",
+    "UNITS",
+    "AtSpec",
     "Call",
     "Column",
     "ColumnPattern",

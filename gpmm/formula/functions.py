@@ -1,5 +1,7 @@
 """The functions that the fixed part and the response may call."""
 
+from collections.abc import Iterable
+
 from gpmm.errors import suggestion
 from gpmm.formula.expressions import Call, Column, Expression, Literal
 
@@ -7,7 +9,7 @@ ELEMENTWISE = (
     *("abs", "sqrt", "exp", "exp2", "log", "log2", "log10", "log1p"),
     *("sin", "cos", "tan", "arcsin", "floor", "ceil"),
 )
-STATEFUL = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
+STATEFUL = ("center", "scale", "standardize", "poly", "leg", "bs", "cr", "cs", "cc")
 CONTRASTS = {
     "contr.treatment": "TreatmentContrasts",
     "contr.sum": "SumContrasts",
@@ -22,7 +24,9 @@ CONTRASTS = {
     "Diff": "DiffContrasts",
 }
 CATEGORICAL = ("C", "factor", "as.factor")
+GROUPS = "groups"  # the fractions of genetic groups, which only the compiler writes
 MAX_BASIS_ARGUMENT = 200
+_RANDOM_ONLY = ("us", "diag", "corh", "fa", "ar1", "te", "vm", "overlay", "covary")
 
 
 def check_functions(expression: Expression, outermost: bool = True) -> None:
@@ -34,6 +38,11 @@ def check_functions(expression: Expression, outermost: bool = True) -> None:
         if not outermost or not inner:
             raise SyntaxError(f"{name}() takes a column, and cannot stand inside another call.")
         inner = inner[:1]
+    elif name in ("at", "offset", "spl", "psanova"):
+        if not outermost or name != "at":
+            raise SyntaxError(f"{name}() cannot stand inside a call, a response or a slope.")
+        at_levels(expression)
+        inner = []
     elif name == "Q":
         if len(inner) != 1 or not isinstance(inner[0], Literal):
             raise SyntaxError("Q() takes a column's name in quotes.")
@@ -44,12 +53,44 @@ def check_functions(expression: Expression, outermost: bool = True) -> None:
         if len(inner) != 1 or expression.keywords:
             raise SyntaxError(f"{name}() takes one argument.")
     elif not expression.is_operator and (name != "[]" or outermost):
-        if name in ("us", "diag", "corh", "fa", "ar1", "te", "vm"):
+        if name in _RANDOM_ONLY:
             raise SyntaxError(f"{name}() belongs in random= or residual=, not in the fixed part.")
-        known = (*CATEGORICAL, "I", *ELEMENTWISE, *STATEFUL)
+        known = (*CATEGORICAL, "I", "at", "offset", *ELEMENTWISE, *STATEFUL)
         raise SyntaxError(f"The function {name!r} is not allowed. {suggestion(name, known)}")
     for argument in inner:
         check_functions(argument, outermost=False)
+
+
+def is_call(expression: Expression, *functions: str) -> bool:
+    return isinstance(expression, Call) and expression.function in functions
+
+
+def listed(items: Iterable[Expression]) -> list[Expression]:
+    """Arguments, with those in ``[a, b]`` or R's ``c(a, b)`` taken out of their lists."""
+    lists = [i.arguments if isinstance(i, Call) and is_call(i, "[]", "c") else [i] for i in items]
+    return [item for items in lists for item in items]
+
+
+def at_levels(call: Expression) -> tuple[str, tuple[str, ...]]:
+    """The column of ``at(site, "S1", "S2")``, and the levels that it names."""
+    assert isinstance(call, Call)
+    given = [*call.arguments, *(value for key, value in call.keywords if key == "levels")]
+    usage = 'at() takes a column, and levels if wanted: at(site) or at(site, "S1", "S2").'
+    complete = len(given) == len(call.arguments) + len(call.keywords)
+    if not (complete and call.arguments and isinstance(given[0], Column)):
+        raise SyntaxError(usage)
+    levels = []
+    for item in listed(given[1:]):
+        match item:
+            case Literal(value) | Column(value):
+                levels.append(str(value))
+            case Call("-", (Literal(int() | float() as number),)):
+                levels.append(str(-number))
+            case _:
+                raise SyntaxError(usage)
+    if given[1:] and not levels:
+        raise SyntaxError(usage)
+    return given[0].name, tuple(dict.fromkeys(levels))
 
 
 def variables(expression: Expression) -> list[str]:
@@ -61,5 +102,6 @@ def variables(expression: Expression) -> list[str]:
     first = expression.arguments[:1]
     if expression.function == "Q" and isinstance(first[0], Literal):
         return [str(first[0].value)]
-    inner = first if expression.function in (*CATEGORICAL, *STATEFUL) else expression.arguments
+    of_first = expression.function in (*CATEGORICAL, *STATEFUL, "at")
+    inner = first if of_first else expression.arguments
     return list(dict.fromkeys(name for argument in inner for name in variables(argument)))

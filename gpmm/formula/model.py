@@ -3,12 +3,21 @@
 from collections import Counter
 from dataclasses import replace
 
-from formulaic.parser.types import ASTNode, Token
+from formulaic.parser.types import ASTNode, Term, Token
 
 from gpmm.errors import FormulaError, LimitError
 from gpmm.formula.expressions import Call, Column, Expression, Literal, parse_list, spelling
-from gpmm.formula.functions import check_functions, variables
-from gpmm.formula.spec import TRAIT, ColumnPattern, ColumnRange, FixedSpec, ModelSpec, TermSpec
+from gpmm.formula.foreign import translation
+from gpmm.formula.functions import check_functions, is_call, variables
+from gpmm.formula.spec import (
+    TRAIT,
+    UNITS,
+    ColumnPattern,
+    ColumnRange,
+    FixedSpec,
+    ModelSpec,
+    TermSpec,
+)
 from gpmm.formula.syntax import BARS, Node, Source, symbol_of
 from gpmm.formula.terms import term_spec
 
@@ -22,9 +31,23 @@ def parse_model(
 ) -> ModelSpec:
     """Parses a model's formulas, with no look at any data.
 
+    Parameters
+    ----------
+    formula : str
+        The response and the fixed terms, with lme4's bars if wanted.
+    random, residual : str, optional
+        Formulas such as ``"snp + snp:env"`` and ``"diag(env)"``.
+
+    Returns
+    -------
+    ModelSpec
+        What `compile_design` takes.
+
     Examples
     --------
-    >>> [term.label for term in parse_model("yield ~ env + (1 | env/block)", random="snp").random]
+    >>> import gpmm
+    >>> spec = gpmm.parse_model("yield ~ env + (1 | env/block)", random="snp")
+    >>> [term.label for term in spec.random]
     ['env', 'env:block', 'snp']
     """
     source = Source(formula, "formula")
@@ -35,8 +58,14 @@ def parse_model(
     responses, multivariate = _responses(source, left)
     parts = source.summands(right)
     bars = [node for sign, node in parts if sign == "+" and symbol_of(node) in BARS]
-    fixed = _fixed(source, [part for part in parts if not any(part[1] is bar for bar in bars)])
+    plain = [part for part in parts if not any(part[1] is bar for bar in bars)]
+    intercept, products = _products(source, plain)
+    smooth = [term for term in products if _calls(source, term, "spl", "psanova")]
+    offsets = [term for term in products if _calls(source, term, "offset")]
+    fixed = _fixed(source, intercept, [term for term in products if term not in smooth + offsets])
+    fixed = replace(fixed, offsets=tuple(_offset(source, term) for term in offsets))
     terms = [term for bar in bars for term in _bar(source, bar)]
+    terms += [term_spec(source, term) for term in smooth]
     if random is not None:
         terms += _terms(Source(random, "random"))
     return ModelSpec(
@@ -86,40 +115,66 @@ def _checked(expression: Expression) -> Expression:
     return expression
 
 
-def _fixed(source: Source, parts: list[tuple[str, Node]]) -> FixedSpec:
+def _products(source: Source, parts: list[tuple[str, Node]]) -> tuple[bool, list[Term]]:
+    """Whether there is an intercept, and the other terms."""
     intercept, rest = True, []
     for sign, node in parts:
         if isinstance(node, Token) and node.kind is Token.Kind.VALUE and node.token in ("0", "1"):
             intercept = (sign == "+") == (node.token == "1")
         else:
             rest.append((sign, node))
+    return intercept, source.combine(rest)
+
+
+def _calls(source: Source, term: Term, *functions: str) -> bool:
+    return any(is_call(source.expression(factor.token), *functions) for factor in term.factors)
+
+
+def _offset(source: Source, term: Term) -> Expression:
+    token = term.factors[0].token
+    call = source.expression(token)
+    with source.blaming(token):
+        if len(term.factors) > 1 or not isinstance(call, Call) or len(call.arguments) != 1:
+            raise SyntaxError("offset() takes one value, and is added on its own: + offset(x).")
+        _checked(replace(call, function="I"))
+        return call.arguments[0]
+
+
+def _fixed(source: Source, intercept: bool, products: list[Term]) -> FixedSpec:
     terms: dict[frozenset[Expression], tuple[Expression, ...]] = {}
-    for term in source.combine(rest):
+    for term in products:
         factors = []
         for factor in term.factors:
             with source.blaming(factor.token):
                 factors.append(_checked(source.expression(factor.token)))
+                if sum(is_call(expression, "at") for expression in factors) > 1:
+                    raise SyntaxError("A term can have only one at().")
         terms.setdefault(frozenset(factors), tuple(dict.fromkeys(factors)))
     return FixedSpec(intercept, tuple(sorted(terms.values(), key=len)))
 
 
 def _without_trait(fixed: FixedSpec) -> FixedSpec:
     """Every fixed term of ``cbind`` is per trait already, so ``trait:env`` is ``env``."""
-    terms = dict.fromkeys(tuple(f for f in term if f != Column(TRAIT)) for term in fixed.terms)
-    return FixedSpec(fixed.intercept or () in terms, tuple(sorted(filter(None, terms), key=len)))
+    implied = Column(TRAIT), Call("at", (Column(TRAIT),))
+    terms = dict.fromkeys(tuple(f for f in term if f not in implied) for term in fixed.terms)
+    rest = tuple(sorted(filter(None, terms), key=len))
+    return FixedSpec(fixed.intercept or () in terms, rest, fixed.offsets)
 
 
 def _bar(source: Source, node: Node) -> list[TermSpec]:
     assert isinstance(node, ASTNode)
     left, right = node.args
-    slopes = _fixed(source, source.summands(left))
+    slopes = _fixed(source, *_products(source, source.summands(left)))
+    if any(is_call(expression, "at") for expression in slopes.expressions):
+        raise source.error("at() stands after the bar: (x | at(site):g).", left)
     if not slopes.intercept and not slopes.terms:
         raise source.error("Nothing is left to vary before this bar.", node)
     groups = [term_spec(source, term) for term in source.combine(source.summands(right))]
     if not slopes.terms:
         return groups
-    if any(group.structure or group.spline or group.axes for group in groups):
-        raise source.error("Slopes cannot be combined with a structure, ar1() or te().", right)
+    if any(group.structure or group.spline or group.axes or group.covary for group in groups):
+        message = "Slopes cannot be combined with a structure, ar1(), covary() or a spline."
+        raise source.error(message, right)
     correlated = node.operator.symbol == "|"
     return [replace(group, slopes=slopes, correlated_slopes=correlated) for group in groups]
 
@@ -152,11 +207,10 @@ def _distinct(terms: list[TermSpec]) -> tuple[TermSpec, ...]:
     uses = Counter(term.label for term in unique.values())
     result = []
     for term in unique.values():
-        if term.structure and not (
-            term.factors or term.markers or term.kernel or term.axes or term.spline
-        ):
+        if not (term.factors or term.markers or term.subjects or term.axes or term.spline):
             raise FormulaError(
-                f"The random term {term.label!r} needs effects to act on, as in {term.label}:line."
+                translation(term.label)
+                or f"The term {term.label!r} needs effects to act on, as in {term.label}:line."
             )
         if term.slopes and uses[term.label] > 1:
             names = [":".join(map(spelling, factors)) for factors in term.slopes.terms]
@@ -173,15 +227,20 @@ def _residual(text: str | None) -> TermSpec:
     source = Source(text, "residual")
     terms = _terms(source) or [TermSpec("units")]
     term = terms[0]
-    factors = tuple(name for name in term.factors if name != "units")  # ASReml's word for records
+    factors = tuple(name for name in term.factors if name != UNITS)
     if (
         len(terms) > 1
-        or (term.markers or term.kernel or term.spline or term.slopes)
+        or (term.markers or term.subjects or term.spline or term.slopes)
         or (factors and not term.axes and not term.structure)
     ):
         raise source.error(
-            "The residual is one term: diag(env), us(env), ar1(row):ar1(col) "
-            "or diag(env):ar1(row):ar1(col).",
+            translation(text)
+            or "The residual is one term: diag(env), us(env), ar1(row):ar1(col) "
+            "or at(env):ar1(row):ar1(col).",
             source.root,
+        )
+    if term.at and term.at.levels:
+        raise source.error(
+            "Every record needs a residual, so at() names no levels here: at(site).", source.root
         )
     return replace(term, factors=factors)

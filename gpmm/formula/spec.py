@@ -1,11 +1,13 @@
 """The frozen description of a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 
-from gpmm.formula.expressions import Expression
+from gpmm.formula.expressions import Column, Expression
 from gpmm.formula.functions import variables
 
 TRAIT = "trait"  # the factor that cbind() makes
+UNITS = "units"  # the factor with a level for each row, unless the data have such a column
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,11 @@ class ColumnPattern:
 
 @dataclass(frozen=True)
 class FixedSpec:
-    """An intercept and products of expressions, simplest first."""
+    """An intercept and products of expressions, simplest first, and any ``offsets``."""
 
     intercept: bool
     terms: tuple[tuple[Expression, ...], ...]
+    offsets: tuple[Expression, ...] = ()
 
     @property
     def expressions(self) -> list[Expression]:
@@ -36,7 +39,8 @@ class FixedSpec:
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for e in self.expressions for name in variables(e)))
+        expressions = (*self.expressions, *self.offsets)
+        return list(dict.fromkeys(name for e in expressions for name in variables(e)))
 
 
 @dataclass(frozen=True)
@@ -49,16 +53,29 @@ class StructureSpec:
 
 
 @dataclass(frozen=True)
+class AtSpec:
+    """``at(site)``, or with the ``levels`` that it names."""
+
+    column: str
+    levels: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class TermSpec:
     """A random term or the residual, taken apart.
 
     Attributes
     ----------
     factors : the plain columns
-    kernel : the column and the kernel's name, from ``vm``
+    kernel, more_kernels : from each ``vm``, the column or `overlay_name`, and the kernel's name
     axes : the columns inside ``ar1``
-    spline : the columns inside ``te``
+    spline : the columns inside the ``smoother``, which is ``te``, ``spl`` or ``psanova``
     slopes : what stands left of a bar, unless it is the intercept alone
+    overlay : the columns inside ``overlay``
+    covary : the effects inside ``covary``; ``kernel`` is then the first one's
+    segments, nesting : for each column of a smoother, if given: its number of segments, and what
+        divides that number in the interaction of ``psanova``
+    units : whether each row has its own effect. The compiler sets it, since a column wins.
     """
 
     label: str
@@ -70,18 +87,85 @@ class TermSpec:
     spline: tuple[str, ...] = ()
     slopes: FixedSpec | None = None
     correlated_slopes: bool = True
+    more_kernels: tuple[tuple[str, str], ...] = ()
+    second_structure: StructureSpec | None = None
+    overlay: tuple[str, ...] = ()
+    covary: tuple["TermSpec", ...] = ()
+    at: AtSpec | None = None
+    smoother: str = "te"
+    segments: tuple[int, ...] = ()
+    nesting: tuple[int, ...] = ()
+    units: bool = False
 
     @property
     def key(self) -> tuple[object, ...]:
         """Equal for all spellings of one term."""
-        unordered = map(frozenset, (self.factors, self.axes, self.spline))
-        return (*unordered, self.markers, self.kernel, self.structure, self.slopes)
+        members = [member.key for member in self.covary]
+        kernels = [(frozenset(self.columns_of(name)), kernel) for name, kernel in self.kernels]
+        sets = (
+            (*self.factors, *[UNITS] * self.units),
+            self.axes,
+            zip_longest(self.spline, self.segments, self.nesting),
+            members or kernels,
+            self.structures,
+            self.overlay,
+        )
+        at = self.at and (self.at.column, frozenset(self.at.levels))
+        return (*map(frozenset, sets), self.markers, self.smoother, self.slopes, at)
+
+    @property
+    def kernels(self) -> tuple[tuple[str, str], ...]:
+        return (self.kernel, *self.more_kernels) if self.kernel else ()
+
+    @property
+    def structures(self) -> tuple[StructureSpec, ...]:
+        return tuple(filter(None, (self.structure, self.second_structure)))
+
+    def with_structure(self, structure: StructureSpec) -> "TermSpec":
+        if self.structure:
+            return replace(self, second_structure=structure)
+        return replace(self, structure=structure)
+
+    @property
+    def overlay_name(self) -> str:
+        """What tables call the levels of the overlay."""
+        return f"overlay({', '.join(str(Column(name)) for name in self.overlay)})"
+
+    @property
+    def subjects(self) -> tuple[str, ...]:
+        """The names of what ``vm``, ``overlay`` or the first effect of ``covary`` is of."""
+        if self.covary:
+            return self.covary[0].subjects or self.covary[0].factors
+        names = tuple(dict.fromkeys(name for name, _ in self.kernels))
+        return names or ((self.overlay_name,) if self.overlay else ())
+
+    def columns_of(self, subject: str) -> tuple[str, ...]:
+        """The columns that name the levels of one of the `subjects`."""
+        if self.covary:
+            return tuple(name for member in self.covary for name in member.factor_columns)
+        return self.overlay if self.overlay and subject == self.overlay_name else (subject,)
+
+    @property
+    def related(self) -> list[tuple[str, str]]:
+        """Each column that has a kernel, with the kernel's name."""
+        return [(column, key) for name, key in self.kernels for column in self.columns_of(name)]
+
+    @property
+    def id_columns(self) -> list[str]:
+        """The columns that have a kernel."""
+        return list(dict.fromkeys(column for column, _ in self.related))
+
+    @property
+    def overlaid(self) -> list[str]:
+        """The columns whose empty cells add nothing."""
+        return [name for term in (self, *self.covary) for name in term.overlay]
 
     @property
     def factor_columns(self) -> list[str]:
         """The columns that are read as labels."""
-        structure = [self.structure.column] if self.structure else []
-        return [*structure, *self.factors, *(self.kernel or ())[:1]]
+        outer = [part.column for part in (self.at, *self.structures) if part]
+        inner = [column for name in self.subjects for column in self.columns_of(name)]
+        return [*outer, *self.factors, *inner]
 
     @property
     def columns(self) -> list[str]:

@@ -13,6 +13,7 @@ from formulaic.parser.types import ASTNode, Operator, OrderedSet, Term, Token
 
 from gpmm.errors import FormulaError, LimitError
 from gpmm.formula.expressions import MAX_DEPTH, TOO_DEEP, Column, Expression, parse_expression
+from gpmm.formula.foreign import translation
 
 MAX_CHARACTERS = 500_000
 MAX_TOKENS = 4_000
@@ -102,7 +103,8 @@ class Source:
         try:
             yield
         except SyntaxError as error:
-            raise self.error(error.msg, node) from None
+            foreign = translation(node.token) if isinstance(node, Token) else None
+            raise self.error(foreign or error.msg, node) from None
 
     def _expand(self, node: Node, depth: int) -> list[Term]:
         if depth > MAX_DEPTH:

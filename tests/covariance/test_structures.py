@@ -10,9 +10,12 @@ from gpmm.covariance import (
     CommonCorrelation,
     Diagonal,
     FactorAnalytic,
+    Kronecker,
     Scalar,
+    Sections,
     Unstructured,
 )
+from gpmm.covariance.cholesky import Cholesky
 
 EXAMPLES = [
     Scalar(),
@@ -21,6 +24,10 @@ EXAMPLES = [
     CommonCorrelation(4),
     FactorAnalytic(7, 2),
     Autoregressive(4, (0, 1, 2, 5)),
+    Cholesky(3),
+    Kronecker.of(Unstructured(2), FactorAnalytic(4, 1)),
+    Kronecker.of(Autoregressive(3, (0, 1, 3)), Diagonal(2)),
+    Sections.of(3, Unstructured(2)),
 ]
 each_structure = pytest.mark.parametrize("structure", EXAMPLES, ids=lambda own: own.name)
 
@@ -60,6 +67,14 @@ def test_derivatives_match_differences(structure):
     weights = (gradient * (2 - np.eye(structure.size)))[entries]
     wanted = differences(lambda x: weights @ structure.jacobian(x), parameters)
     assert_allclose(structure.curvature(parameters, gradient), wanted, atol=1e-7)
+
+
+@each_structure
+def test_rescaling_by_the_nearest_scales_stays_in_the_family(structure):
+    wanted = np.random.default_rng(4).lognormal(0, 0.3, structure.size)
+    deviations = np.sqrt(structure.nearest_scales(wanted))
+    matrix = structure.matrix(member(structure)) * np.outer(deviations, deviations)
+    assert_allclose(structure.matrix(structure.parameters(matrix)), matrix, atol=2e-2)
 
 
 def test_the_face_of_a_singular_matrix_keeps_its_rank():

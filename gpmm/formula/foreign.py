@@ -1,0 +1,72 @@
+"""Other programs' functions, and what to write in their place."""
+
+import re
+
+_SOMMER_TERM = "multiply the parts: vsr(usr(env), line, Gu = K) is us(env):vm(line, K)"
+_SPELLINGS = {
+    "ASReml": {
+        "dsum": (
+            'write residual="diag(env)" for dsum(~ units | env), and '
+            'residual="at(env):ar1(row):ar1(col)" for dsum(~ ar1(row):ar1(col) | env)'
+        ),
+        "and": "write overlay(p1, p2) for p1 + and(p2), or vm(overlay(p1, p2), K) with a kinship",
+        "ide": "write the column alone: vm(animal, A) + animal",
+        "id idv": "write the column alone, as in env:line; the default residual is idv(units)",
+        "idh": "write diag(env)",
+        "str": "write covary(vm(animal, A), vm(dam, A)) for two effects, or (x | g) for slopes",
+        "corg corgh corgv": "write us(env)",
+        "cor corv": "write line + line:env for one variance and one correlation, or corh(env):line",
+        "ar1v": "write ar1(row): every term has a variance",
+        "rr facv sfa xfa": "write fa(env, 2), which includes the specific variances",
+        "ped giv ainverse": (
+            "write vm(animal, A), with kernels={'A': gpmm.read_pedigree(path)} or a kinship "
+            "that is not inverted"
+        ),
+        "grp mbf": "write snp with genotypes=, or vm(line, M) with kernels={'M': genotypes}",
+        "pol": "write leg(x, 2) or poly(x, 2), and (leg(x, 2) | g) for a random regression",
+        "lin": "write the numeric column alone, and (0 + x | g) for random slopes",
+        "dev": "write the column alone in random=, where it is a factor",
+    },
+    "sommer": {
+        "vs vsr vsc vsm": _SOMMER_TERM,
+        "ds dsr dsc dsm": "write diag(env)",
+        "usr usc usm unsm": "write us(env)",
+        "csr csc csm": "write corh(env) or us(env)",
+        "atr atc atm": 'write at(env, "E1")',
+        "isc ism": "write the column alone, or vm(line, K) with a kinship",
+        "rrc rrm": "write fa(env, 2)",
+        "covc covm": "write covary(vm(animal, A), vm(dam, A))",
+        "spl2D spl2Da spl2Dc": "write te(row, col)",
+        "spl2Db": "write psanova(row, col)",
+    },
+    "SpATS": {"PSANOVA SAP": "write psanova(row, col)"},
+    "mgcv": {"s": "write spl(x)", "ti t2": "write te(row, col) or psanova(row, col)"},
+    "lme4": {"dummy": 'write at(env, "E1"):line in random='},
+    "R": {
+        "ns": "write cr(x, df=4)",
+        "relevel": 'write C(gen, Treatment("G07"))',
+        "interaction": "write a:b",
+        "as.numeric": "convert the column in the data: a numeric column is a covariate",
+    },
+}
+_ADVICE = {
+    name: f"{name}() is {program}'s spelling. In gpmm, {advice}."
+    for program, spellings in _SPELLINGS.items()
+    for names, advice in spellings.items()
+    for name in names.split()
+}
+_BAR_INSIDE = (
+    "A bar cannot stand inside a function. Write (x | g) for us(x | g), (x || g) for diag(x | g), "
+    "corh(env):g for cs(0 + env | g), and ar1(time):g for ar1(0 + time | g)."
+)
+
+
+def translation(code: str) -> str | None:
+    """What to write instead, if some code that gpmm cannot read is another program's."""
+    bare = re.sub(r"`[^`]*`|\"[^\"]*\"|'[^']*'", "", code[:2000])
+    if bare.startswith("rr(") and "|" in bare:
+        return "Write fa(env, 2):g for rr(0 + env | g, d = 2); it adds specific variances."
+    for name in re.findall(r"(?<![\w.])([\w.]+)\s*\(", bare):
+        if name in _ADVICE:
+            return _ADVICE[name]
+    return _BAR_INSIDE if "|" in bare else None
