@@ -18,7 +18,7 @@ from gpmm.errors import (
     OptionError,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _EXPORTS = {
     "gpmm.fitting": ["fit"],
