@@ -1,21 +1,24 @@
-"""Lanczos runs that give ``v' f(A) v`` for any function ``f``, by Gauss's quadrature.
+"""Lanczos runs, which restate a large matrix ``A`` as a small tridiagonal one.
 
-A run does not depend on ``f``, so it serves ``a A + b I`` at every ``a`` and ``b`` (Golub and
-Meurant 2010, chapter 7).
+A run from ``v`` gives ``v' f(A) v`` for any function ``f``, so it serves ``a A + b I`` at every
+``a`` and ``b`` (Golub and Meurant 2010, chapter 7).
 """
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
+from scipy import sparse
 
 from gpmm.linalg.conjugate_gradients import MOST_STEPS, Product
 
 _EXHAUSTED = 1e-10  # a share of the size of A, below which a new vector is rounding error
+_LEAST_STEPS = 4  # which make the first seven powers of A exact
 
 
 class Lanczos:
     """A run from each of (n, c) starts, for a positive semi-definite ``A``, extended on demand.
 
-    Only the first run keeps its vectors, from which `first_solution` is made.
+    Attributes
+    ----------
+    basis : the vectors of the first run; the others are not kept
     """
 
     def __init__(self, times: Product, starts: np.ndarray) -> None:
@@ -24,8 +27,7 @@ class Lanczos:
         self._previous = np.zeros_like(self._current)
         self._diagonals: list[np.ndarray] = []
         self._beside = [np.zeros(starts.shape[1])]
-        self._first: list[np.ndarray] = []
-        self._step()
+        self.basis: list[np.ndarray] = []
 
     def converge(self, slope: float, shift: float, accuracy: float) -> None:
         """Goes on until each start is solved for ``slope A + shift I``, to a relative error."""
@@ -33,37 +35,27 @@ class Lanczos:
         for step in range(MOST_STEPS):  # the recurrence of conjugate gradients
             if step == len(self._diagonals):
                 self._step()
-            pivots = (
-                slope * self._diagonals[step] + shift - (slope * self._beside[step]) ** 2 / pivots
-            )
+            eliminated = (slope * self._beside[step]) ** 2 / pivots
+            pivots = slope * self._diagonals[step] + shift - eliminated
             energies = energies + residuals**2 / pivots
             residuals = residuals * slope * self._beside[step + 1] / pivots
-            if np.all(residuals**2 <= accuracy**2 * shift * energies):
+            if step + 1 >= _LEAST_STEPS and np.all(residuals**2 <= accuracy**2 * shift * energies):
                 return
         raise np.linalg.LinAlgError(f"Lanczos's method did not converge in {MOST_STEPS:,} steps.")
 
-    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """The (c, steps) nodes and weights: ``v' f(A) v`` is the sum of ``weights * f(nodes)``."""
-        if self._rule is None:
-            runs = [self._spectrum(run) for run in range(len(self._norms))]
-            nodes, leads = zip(*((values, vectors[0]) for values, vectors in runs), strict=True)
-            self._rule = np.array(nodes), (np.array(leads) * self._norms[:, None]) ** 2
-        return self._rule
+    def reduced(self) -> tuple[sparse.csc_array, np.ndarray]:
+        """``A`` and the starts in the runs' own vectors, one run after another.
 
-    def first_solution(self, slope: float, shift: float) -> np.ndarray:
-        """The first start, solved for ``slope A + shift I``."""
-        values, vectors = self._spectrum(0)
-        weights = vectors @ (self._norms[0] * vectors[0] / (slope * values + shift))
-        return weights @ np.array(self._first)
-
-    def _spectrum(self, run: int) -> tuple[np.ndarray, np.ndarray]:
-        diagonal, beside = np.array(self._diagonals)[:, run], np.array(self._beside)[1:-1, run]
-        values, vectors = eigh_tridiagonal(diagonal, beside, lapack_driver="stev")
-        return np.maximum(values, 0), vectors
+        Returns a tridiagonal matrix of order ``c * steps``, and the (c, steps) starts.
+        """
+        diagonal, beside = (np.array(rows).T for rows in (self._diagonals, self._beside[:-1]))
+        starts = np.zeros(diagonal.shape)
+        starts[:, 0] = self._norms
+        bands = [beside.ravel()[1:], diagonal.ravel(), beside.ravel()[1:]]
+        return sparse.diags_array(bands, offsets=(-1, 0, 1), format="csc"), starts
 
     def _step(self) -> None:
-        self._rule: tuple[np.ndarray, np.ndarray] | None = None
-        self._first.append(self._current[:, 0].copy())
+        self.basis.append(self._current[:, 0].copy())
         following = self._times(self._current) - self._beside[-1] * self._previous
         self._diagonals.append(np.einsum("ij,ij->j", self._current, following))
         following -= self._diagonals[-1] * self._current

@@ -41,7 +41,8 @@ def test_one_lanczos_run_serves_every_shift(size, rank):
     for slope, shift in [(0, 2), (0.1, 1), (3, 0.2)]:
         runs.converge(slope, shift, 1e-7)
         solved = np.linalg.solve(slope * matrix + shift * np.eye(size), starts)
-        nodes, weights = runs.quadrature()
-        found = np.sum(weights / (slope * nodes + shift) ** 2, axis=1)
-        np.testing.assert_allclose(found, np.sum(solved**2, axis=0), rtol=1e-8)
-        np.testing.assert_allclose(runs.first_solution(slope, shift), solved[:, 0], atol=1e-5)
+        reduced, own = runs.reduced()
+        small = np.linalg.solve(slope * reduced.toarray() + shift * np.eye(own.size), own.ravel())
+        found = small.reshape(own.shape)
+        np.testing.assert_allclose(np.sum(found**2, axis=1), np.sum(solved**2, axis=0), rtol=1e-8)
+        np.testing.assert_allclose(found[0] @ runs.basis, solved[:, 0], atol=1e-5)
