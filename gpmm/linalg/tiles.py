@@ -4,6 +4,7 @@ Only the tiles on and below the diagonal exist, and only the lower triangle of a
 read. Tiles are in Fortran order, which BLAS takes without a copy.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from operator import getitem
@@ -95,7 +96,7 @@ class InverseCholesky:
         spans: Sequence[slice],
         ridge: np.ndarray,
     ) -> None:
-        self.runner, self.spans = runner, spans
+        self.runner, self.spans, self._ridge = runner, spans, ridge
         self.rows: list[list[Handle]] = []
         tallies: list[Handle] = []
         for i, span in enumerate(spans):
@@ -110,6 +111,19 @@ class InverseCholesky:
         self.diagonal = 1 / self.pivots + squares
         # Both terms shrink with 1 / ridge, so nothing is subtracted from one.
         self.shortfall = remainders / self.pivots - ridge * squares
+
+    def leading(self, size: int) -> "InverseCholesky":
+        """As if the unknowns from ``size`` on were known: their rows of ``X`` are zero."""
+        result, submit = copy.copy(self), self.runner.submit
+        result.rows, result.shortfall = list(self.rows), self.shortfall.copy()
+        for i, span in enumerate(self.spans):
+            if span.stop > size:
+                kept, row = max(0, size - span.start), self.rows[i]
+                result.rows[i] = [submit(_first_rows, tile, kept, place=i) for tile in row]
+                lost = self.runner.gather([submit(_later_squares, row, kept, place=i)])[0]
+                result.shortfall[: span.stop] += self._ridge[: span.stop] * lost
+        result.shortfall[size:] = 0
+        return result
 
     def _border(self, tile: Callable[[int, int], Handle], i: int, ridge: np.ndarray) -> Handle:
         """Appends row ``i`` of ``X``, and returns a handle to its `_tally`."""
@@ -217,6 +231,14 @@ def _tally(
     corner = np.array(pair[0], order="F")
     np.fill_diagonal(corner, 0)
     return pair[1], np.concatenate([np.einsum("ij,ij->j", tile, tile) for tile in (*row, corner)])
+
+
+def _first_rows(tile: np.ndarray, count: int) -> np.ndarray:
+    return np.asfortranarray(tile * (np.arange(len(tile)) < count)[:, None])
+
+
+def _later_squares(row: Sequence[np.ndarray], first: int) -> np.ndarray:
+    return np.concatenate([np.sum(tile[first:] ** 2, axis=0) for tile in row])
 
 
 def _row_product(row: Sequence[np.ndarray], right: np.ndarray) -> np.ndarray:

@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 
 from gpmm.design import Design
-from gpmm.design.bases import GridBasis, KernelBasis, MarkerBasis, PrecisionBasis
 from gpmm.errors import FileFormatError, OptionError
 from gpmm.solvers.reml.optimiser import Progress
-from gpmm.solvers.reml.parameters import Parameters
+from gpmm.solvers.reml.parameters import ParameterSpace
 
 _FORMAT = "gpmm REML checkpoint 1"
 
@@ -31,9 +30,9 @@ class Checkpoint:
         for piece in _identity(design):
             is_array = isinstance(piece, np.ndarray)
             digest.update(np.asarray(piece, float).tobytes() if is_array else repr(piece).encode())
-        self.fingerprint = digest.hexdigest()
+        self.fingerprint, self.signature = digest.hexdigest(), _signature(design)
 
-    def read(self, parameters: Parameters) -> tuple[Progress, History] | None:
+    def read(self, space: ParameterSpace) -> tuple[Progress, History] | None:
         """None if there is no file yet."""
         if not self.path.exists():
             return None
@@ -45,8 +44,10 @@ class Checkpoint:
                     raise ValueError
                 saved = json.loads(start + file.read())
             method, fingerprint = saved["method"], saved["fingerprint"]
-            if (method, fingerprint) == (self.method, self.fingerprint):
-                return _progress(saved["progress"], parameters), list(map(dict, saved["history"]))
+            if (method, fingerprint) == (self.method, self.fingerprint) and np.allclose(
+                saved["signature"], self.signature, rtol=1e-8, atol=0
+            ):
+                return _progress(saved["progress"], space), list(map(dict, saved["history"]))
         except OSError as error:
             raise FileFormatError(f"Cannot read {self.path}: {error.strerror or error}.") from error
         except (ValueError, KeyError, TypeError) as error:
@@ -62,7 +63,12 @@ class Checkpoint:
 
     def write(self, progress: Progress, history: History) -> None:
         saved = {"format": _FORMAT, "method": self.method, "fingerprint": self.fingerprint}
-        contents = {**saved, "progress": asdict(progress), "history": history}
+        contents = {
+            **saved,
+            "signature": self.signature,
+            "progress": asdict(progress),
+            "history": history,
+        }
         partial = self.path.with_name(f".{self.path.name}.{os.getpid()}.partial")
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -77,7 +83,7 @@ class Checkpoint:
             raise FileFormatError(f"Cannot write {self.path}: {error.strerror}.") from error
 
 
-def _progress(saved: dict[str, Any], parameters: Parameters) -> Progress:
+def _progress(saved: dict[str, Any], space: ParameterSpace) -> Progress:
     """Raises ValueError, KeyError or TypeError for contents of the wrong kind or size."""
 
     def pairs(name: str, size: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -85,7 +91,7 @@ def _progress(saved: dict[str, Any], parameters: Parameters) -> Progress:
         return [(first, second) for first, second in arrays]
 
     return Progress(
-        vector=np.asarray_chkfinite(saved["vector"], float).reshape(parameters.size),
+        vector=np.asarray_chkfinite(saved["vector"], float).reshape(space.size),
         em=bool(saved["em"]),
         loglik=float(saved["loglik"]),
         floor=float(saved["floor"]),
@@ -93,13 +99,13 @@ def _progress(saved: dict[str, Any], parameters: Parameters) -> Progress:
         iterations=int(saved["iterations"]),
         em_iterations=int(saved["em_iterations"]),
         gains=list(map(float, saved["gains"])),
-        secants=pairs("secants", int(parameters.free.sum())),
-        updates=pairs("updates", parameters.size),
+        secants=pairs("secants", int(space.free.sum())),
+        updates=pairs("updates", space.size),
     )
 
 
 def _identity(design: Design) -> Iterator[Any]:
-    """What defines the fit. Genotypes count by their means; the resumed likelihood checks them."""
+    """What defines the fit, besides its relationships."""
     residual = design.residual
     yield from (design.response, residual.groups, residual.units)
     yield from (residual.positions, residual.weights)
@@ -110,13 +116,11 @@ def _identity(design: Design) -> Iterator[Any]:
         yield component.structure
         if given := component.given:
             yield from (given.covariance, given.held, given.autocorrelations)
-    for basis in (term.basis for term in design.terms):
-        match basis:
-            case MarkerBasis():
-                yield from (basis.genotypes.means, basis.genotypes.missing_counts)
-            case KernelBasis():
-                yield basis.matrix.astype(np.float32)[:: max(1, len(basis.matrix) // 500)]
-            case PrecisionBasis():
-                yield from (basis.precision.indptr, basis.precision.indices)
-            case GridBasis() | None:
-                yield basis
+    yield from (residual.sections, residual.known and residual.known.matrix.nnz)
+
+
+def _signature(design: Design) -> list[float]:
+    """Sums that tell the relationships apart. Rounding differs between machines, so no hash can."""
+    related = dict.fromkeys(t.relationship for t in design.terms if not t.relationship.independent)
+    marks = [np.abs(relationship.fingerprint()) for relationship in related]
+    return [float(own @ (2 + np.cos(np.arange(len(own))))) for own in marks]

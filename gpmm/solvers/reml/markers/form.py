@@ -4,8 +4,9 @@ import numpy as np
 
 from gpmm.design import Design
 from gpmm.errors import ModelError
+from gpmm.linalg.threads import blas_threads
 from gpmm.solvers.base import Context, Cost
-from gpmm.solvers.reml.form import Form, Point, State
+from gpmm.solvers.reml.form import Form, State, VarianceParameters
 from gpmm.solvers.reml.markers.layout import Layout
 from gpmm.solvers.reml.markers.state import MarkerState
 from gpmm.solvers.reml.markers.system import System
@@ -20,7 +21,8 @@ class MarkerForm(Form):
 
     name = "markers"
 
-    def __init__(self, design: Design, context: Context) -> None:
+    def __init__(self, design: Design, context: Context, reml: bool = True) -> None:
+        self.design, self.reml = design, reml
         layout = Layout.of(design)
         if layout is None:
             raise ModelError(
@@ -34,6 +36,7 @@ class MarkerForm(Form):
         layout = Layout.of(design)
         return None if layout is None else System(layout, context).cost()
 
-    def evaluate(self, point: Point) -> State:
-        variances = np.concatenate([covariance.diagonal() for covariance in point.covariances])
-        return MarkerState(self.system, variances)
+    def evaluate(self, parameters: VarianceParameters) -> State:
+        variances = np.concatenate([own.diagonal() for own in parameters.covariances])
+        with blas_threads(self.system.flops):
+            return MarkerState(self.system, variances, self.reml)

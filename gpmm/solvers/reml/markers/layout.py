@@ -7,13 +7,13 @@ covariance ``H``, which is block-diagonal by environment.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from gpmm.design import Design
-from gpmm.design.bases import MarkerBasis
+from gpmm.relationships import Relationship
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Layout:
     design: Design
     main: int | None
     absorbed: int | None
-    basis: MarkerBasis
+    genotypes: Any
     individuals: np.ndarray
     strata: np.ndarray
     groups: np.ndarray
@@ -61,14 +61,14 @@ class Layout:
         """None unless all terms are uncorrelated factors, one ``snp`` and one ``snp:env``."""
         main: list[int] = []
         absorbed: list[int] = []
-        bases = []
+        sources = {}
         for index, term in enumerate(design.terms):
-            if isinstance(term.basis, MarkerBasis) and term.indicator:
+            if term.indicator and (genotypes := _genotypes(term.relationship)) is not None:
                 (main if term.n_groups == 1 else absorbed).append(index)
-                bases.append(term.basis)
-            elif term.basis is not None:
+                sources[id(genotypes)] = genotypes
+            elif not term.relationship.independent:
                 return None
-        if not bases or len(absorbed) > 1 or len(main) > 1 + (not absorbed):
+        if len(sources) != 1 or len(absorbed) > 1 or len(main) > 1 + (not absorbed):
             return None
         if len(main) == 2:  # snp:env with a single environment
             absorbed.append(main.pop())
@@ -76,6 +76,7 @@ class Layout:
         residual = design.residual
         if (
             residual.positions is not None
+            or residual.known is not None
             or any(p.structure.correlated and p.structure.size > 1 for p in design.components)
             or not all(np.array_equal(design.terms[i].levels, individuals) for i in absorbed)
         ):
@@ -88,7 +89,7 @@ class Layout:
             design,
             main[0] if main else None,
             absorbed[0] if absorbed else None,
-            bases[0],
+            sources.popitem()[1],
             individuals,
             strata,
             groups,
@@ -96,8 +97,8 @@ class Layout:
         )
 
     @property
-    def genotypes(self) -> Any:
-        return self.basis.genotypes
+    def n_markers(self) -> int:
+        return self.genotypes.shape[1]
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -108,7 +109,7 @@ class Layout:
     def columns(self) -> dict[int, slice]:
         """The unknowns of each term but the absorbed one, a group after another."""
         terms = self.design.terms
-        factors = [index for index, term in enumerate(terms) if term.basis is None]
+        factors = [index for index, term in enumerate(terms) if term.relationship.independent]
         spans, start = {}, 0
         for index in factors if self.main is None else [self.main, *factors]:
             spans[index] = slice(
@@ -118,7 +119,7 @@ class Layout:
 
     @property
     def n_main(self) -> int:
-        return 0 if self.main is None else self.basis.n_markers
+        return 0 if self.main is None else self.n_markers
 
     @property
     def n_random(self) -> int:
@@ -164,7 +165,7 @@ class Layout:
     def others(self) -> sparse.csr_array:
         """The (records, q) columns that are not markers, the response last."""
         design = self.design
-        parts = [term.incidence for term in design.terms if term.basis is None]
+        parts = [term.incidence for term in design.terms if term.relationship.independent]
         parts += [design.fixed, design.response[:, None]]
         return sparse.hstack([sparse.csr_array(part, dtype=float) for part in parts], format="csr")
 
@@ -178,3 +179,15 @@ class Layout:
             squares = sparse.csr_array(rows.T @ (sparse.diags_array(weights) @ rows))
             result.append(Stratum(individuals, summing.sum(axis=1), summing @ rows, squares))
         return result
+
+
+class _Unloaded(NamedTuple):
+    genotypes: Any
+    rows: np.ndarray | None
+
+
+def _genotypes(relationship: Relationship) -> Any:
+    """The genotypes that are a relationship's factor, if any. They stay where they are."""
+    products: Any = _Unloaded
+    factor = relationship.computed_by(products).factor
+    return factor.genotypes if isinstance(factor, _Unloaded) and factor.rows is None else None

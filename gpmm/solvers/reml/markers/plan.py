@@ -14,8 +14,9 @@ from scipy import sparse
 
 from gpmm.errors import OptionError
 from gpmm.linalg.strips import has_runs, whole_numbers
-from gpmm.linalg.threads import borrowed_threads
+from gpmm.linalg.threads import thread_count
 from gpmm.linalg.tiles import length, split
+from gpmm.machine import ELEMENTS, FLOPS
 from gpmm.solvers.reml.markers.layout import Layout
 
 TILE_VARIABLE = "GPMM_TILE_SIZE"
@@ -23,11 +24,7 @@ TILE_VARIABLE = "GPMM_TILE_SIZE"
 # Tile edges and strip heights, from the fastest to the leanest.
 _SHAPES = ((2048, 4096), (2048, 2048), (1024, 1024), (512, 512), (256, 128))
 
-# Rates a second on two cores.
-OPERATIONS = 90e9  # in float64; twice that in float32
-_EIGEN_CUBES = 6e9  # an eigendecomposition of order e counts e³
-_CALLS_READ = 3e8
-_CELLS_MOVED = 5e8  # between memory and the processor, or a temporary file
+_EIGEN = 10  # operations in an eigendecomposition, by the cube of its order
 
 EVALUATIONS = 6  # in a typical AI-REML fit
 
@@ -72,7 +69,7 @@ class Planner:
     """Measures a layout, without reading its genotypes."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.n_markers = layout, layout.basis.n_markers
+        self.layout, self.n_markers = layout, layout.n_markers
         n_individuals, n_records = layout.genotypes.shape[0], layout.design.n_records
         cells, which = np.unique(
             layout.strata * n_individuals + layout.individuals, return_inverse=True
@@ -88,8 +85,7 @@ class Planner:
         self.ranks = np.minimum(self.individuals, self.n_markers)
         self.rows = np.minimum(layout.counts, self.ranks + self.others)
         self.record_bytes = 80.0 * n_records + 50.0 * others.nnz
-        with borrowed_threads() as threads:
-            self.threads = threads.count
+        self.threads = thread_count()
 
     def choose(self, budget: float, n_workers: int | None = None) -> Plan:
         """The fastest plan within a budget of bytes, or else the leanest.
@@ -130,13 +126,13 @@ class Planner:
 
     def _summing_seconds(self, individuals: float, height: int) -> float:
         operations = individuals * self.n_markers**2 / (2 if self.single else 1)
-        return operations / OPERATIONS * (1 + 100 / height) + self._reading_seconds(individuals)
+        return operations / FLOPS * (1 + 100 / height) + self._reading_seconds(individuals)
 
     def _reading_seconds(self, individuals: float) -> float:
-        return individuals * self.n_markers / _CALLS_READ
+        return individuals * self.n_markers / ELEMENTS
 
     def _factor_seconds(self, edge: int) -> float:
-        return 2 / 3 * self.layout.size**3 / OPERATIONS * (1 + 400 / edge)
+        return 2 / 3 * self.layout.size**3 / FLOPS * (1 + 400 / edge)
 
     def _summed(self, edge: int, height: int, budget: float, n_workers: int | None) -> Plan:
         spans, strata, workers = self._spans(edge), len(self.individuals), n_workers or 1
@@ -152,7 +148,7 @@ class Planner:
         setup = self._summing_seconds(self.individuals.sum(), height)
         setup += self._reading_seconds(self.individuals.sum()) * (len(bands) - 1) / 2
         evaluation = self._factor_seconds(edge) * (1 if strata == 1 else 1.5)
-        evaluation += 3 * strata * matrix / 8 / _CELLS_MOVED + 1e-3 * strata
+        evaluation += 3 * strata * matrix / 8 / ELEMENTS + 1e-3 * strata
         return Plan(False, spans, height, setup, evaluation, memory, bands=bands, shares=shares)
 
     def _rotated(self, edge: int, height: int, budget: float, n_workers: int | None) -> Plan:
@@ -181,8 +177,8 @@ class Planner:
                 (earlier + rotating[order]).max(), iterating + np.bincount(places, sizes).max()
             )
         moved = 2 * sizes.sum() + len(spans) * sizes[spilled].sum() + len(sizes) * matrix / 2
-        evaluation = self._products_seconds(edge) + moved / 16 / _CELLS_MOVED
-        setup = self._rotating_seconds(height) + sizes.sum() / 8 / _CELLS_MOVED
+        evaluation = self._products_seconds(edge) + moved / 16 / ELEMENTS
+        setup = self._rotating_seconds(height) + sizes.sum() / 8 / ELEMENTS
         where: dict[str, Any] = {"places": places, "spilled": spilled, "order": order}
         return Plan(True, spans, height, setup, evaluation, memory, together=together, **where)
 
@@ -192,8 +188,8 @@ class Planner:
         operations = 3 * (ranks[wide & decomposed] ** 2).sum() * self.n_markers
         operations += (self.others**2 * (ranks + self.others)).sum()
         return (
-            operations / OPERATIONS
-            + (ranks[decomposed] ** 3).sum() / _EIGEN_CUBES
+            operations / FLOPS
+            + _EIGEN * (ranks[decomposed] ** 3).sum() / FLOPS
             + self._summing_seconds(self.individuals[~wide].sum(), height)
             + self._reading_seconds(self.individuals[wide].sum())
         )
@@ -203,7 +199,7 @@ class Planner:
         active = n_main + self.others
         # Leverages take every row of the factor, even those of levels that a block lacks.
         operations = self.rows @ (active**2 + n_main**2 + (size - n_main) * (n_main + active))
-        seconds = operations / OPERATIONS * (1 + 100 / edge)
+        seconds = operations / FLOPS * (1 + 100 / edge)
         return seconds + self._factor_seconds(edge) + 1e-3 * len(active)
 
 

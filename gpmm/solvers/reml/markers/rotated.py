@@ -95,7 +95,7 @@ class RotatedEquations(Equations):
 
     def absorbed_effects(self, variances: np.ndarray, solution: np.ndarray) -> np.ndarray:
         """The (markers, strata) effects ``s Z'P y``."""
-        n_markers = self.layout.basis.n_markers
+        n_markers = self.layout.n_markers
         result = np.empty((n_markers, len(self.blocks)))
         parts = self.runner.gather(self._each_share(_effects, variances, solution, n_markers))
         for place, part in zip(self._shares, parts, strict=True):
@@ -103,7 +103,7 @@ class RotatedEquations(Equations):
         return result
 
     def eliminate(
-        self, stratum: int, variances: np.ndarray, outer: np.ndarray, inner: np.ndarray
+        self, stratum: int, variances: np.ndarray, outer: Handle, inner: np.ndarray
     ) -> tuple[Handle, np.ndarray]:
         """Restates c sums of unknowns (N, c) and of a stratum's marker effects (markers, c).
 
@@ -111,7 +111,7 @@ class RotatedEquations(Equations):
         the original sums have beyond theirs.
         """
         submit, place = self.runner.submit, self.places[stratum]
-        outer, inner = self.runner.share(outer), self.runner.share(inner)
+        inner = self.runner.share(inner)
         pair = submit(_eliminate, self.blocks[stratum], variances, outer, inner, place=place)
         beyond = self.runner.gather([submit(getitem, pair, 1, place=place)])[0]
         return submit(getitem, pair, 0, place=place), beyond

@@ -7,23 +7,29 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from gpmm.solvers.reml.form import Direction, State
+from gpmm.linalg.threads import blas_threads
+from gpmm.solvers.base import Context
+from gpmm.solvers.reml.form import Direction, State, VarianceParameters
+from gpmm.solvers.reml.iterative import IterativeForm
 from gpmm.solvers.reml.markers import precision
 from gpmm.solvers.reml.markers.equations import Solved
 from gpmm.solvers.reml.markers.rotated import RotatedEquations
 from gpmm.solvers.reml.markers.system import System
+from gpmm.solvers.reml.prediction import Terms
 from gpmm.solvers.solution import ValuePart
 
 # A zero variance stands in the equations as this share of the residual's. That is far below
 # rounding, and no formula here loses digits as a variance shrinks.
 _VANISHING = 1e-40
+_STRIP_CELLS = 1 << 21
 _KEPT_FIXED = 2000  # the most fixed effects whose whole covariance is kept
 
 
 class MarkerState(State):
     """Keeps vectors only, and asks the system for the factor when it needs it again."""
 
-    def __init__(self, system: System, variances: np.ndarray) -> None:
+    def __init__(self, system: System, variances: np.ndarray, reml: bool) -> None:
+        self.design, self._reml = system.layout.design, reml
         self.system, self.layout = system, (layout := system.layout)
         if not np.all(variances[layout.residual_parameters] > 0):
             raise np.linalg.LinAlgError("A residual variance is not positive.")
@@ -33,19 +39,20 @@ class MarkerState(State):
         factor = system.factor(self.variances)
         right, log_determinant = system.equations.totals(self.variances)
         self.solution = factor.solve(right[:-1, None])[:, 0]
-        self._diagonal, self._shortfall = factor.diagonal, factor.shortfall
+        self._diagonal = factor.diagonal
         self._priors = self.variances[layout.column_parameters]
         log_determinant += np.log(factor.pivots[: layout.n_random] * self._priors).sum()
-        log_determinant += np.log(factor.pivots[layout.n_random :]).sum()
+        log_determinant += reml * np.log(factor.pivots[layout.n_random :]).sum()
         log_determinant -= np.log(layout.weights).sum()
-        freedom = layout.design.n_records - layout.design.fixed.shape[1]
+        freedom = layout.design.n_records - reml * layout.design.fixed.shape[1]
         quadratic = right[-1] - right[:-1] @ self.solution
         self.loglik = float(-(freedom * np.log(2 * np.pi) + log_determinant + quadratic) / 2)
 
     def derivatives(self, directions: Sequence[Direction]) -> tuple[np.ndarray, np.ndarray]:
         starts = self.layout.starts
         chosen = np.array([starts[d.component] + (d.entry or (0,))[0] for d in directions], int)
-        score, information = self._derivatives
+        with blas_threads(self.system.flops):
+            score, information = self._derivatives
         return score[chosen], information[np.ix_(chosen, chosen)]
 
     @cached_property
@@ -56,8 +63,10 @@ class MarkerState(State):
         variates = np.zeros((layout.size, len(parameters)))
         variates[np.arange(layout.n_random), which] = projected
         solved = Solved(self.variances, self.solution, parameters, variates)
-        moments = self.system.equations.moments(solved, factor)
-        traces = self._shortfall[: layout.n_random] / self._priors  # the diagonal of T'P T
+        # The full likelihood takes its traces as if the fixed effects were known.
+        traced = factor if self._reml else factor.leading(layout.n_random)
+        moments = self.system.equations.moments(solved, traced)
+        traces = traced.shortfall[: layout.n_random] / self._priors  # the diagonal of T'P T
         score = moments.score.copy()
         score[parameters] += np.bincount(which, projected**2 - traces) / 2
         whitened = factor.whiten(moments.projections)
@@ -114,19 +123,49 @@ class MarkerState(State):
     def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
         if term != self.layout.absorbed:
             return self._unless_zero(self._of_term(self._diagonal, term), term)
-        result = precision.absorbed_variances(self.system, self.variances, force)
+        with blas_threads(self.system.flops):
+            result = precision.absorbed_variances(self.system, self.variances, force)
         return None if result is None else self._unless_zero(result, term)
 
     def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
-        return precision.value_variances(self.system, self.variances, self._varying(parts), force)
+        if any(part.levels.ndim > 1 or np.ptp(part.groups) for part in parts):
+            return super().value_variances(parts, force)
+        first = super().value_variances([replace(p, groups=p.groups[:1]) for p in parts], force)
+        return None if first is None else first.repeat(len(parts[0].groups), axis=1)
 
-    def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
-        return precision.total_variances(self.system, self.variances, self._varying(parts))
+    def combination_variances(
+        self, terms: Terms, force: bool, fixed: sparse.csr_array | None = None
+    ) -> np.ndarray | None:
+        varying = {}  # groups without variance add exactly nothing
+        for term, weights in terms.items():
+            kept = ~self._zero[self.layout.parameters(term)]
+            varying[term] = sparse.csr_array(
+                weights * kept.repeat(self.design.terms[term].n_levels)
+            )
+        with blas_threads(self.system.flops):
+            return precision.combination_variances(
+                self.system, self.variances, varying, force, fixed
+            )
 
-    def _varying(self, parts: Sequence[ValuePart]) -> list[ValuePart]:
-        """Marks the groups without variance by -1, so that they add exactly nothing."""
-        result = []
-        for part in parts:
-            zero = self._zero[self.layout.parameters(part.term)][part.groups]
-            result.append(replace(part, groups=np.where(zero, -1, part.groups)))
-        return result
+    def combination_covariance(
+        self, terms: Terms, force: bool, fixed: sparse.csr_array | None = None
+    ) -> np.ndarray | None:
+        return self._by_products.combination_covariance(terms, force, fixed)
+
+    def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        return self._by_products.project(values)
+
+    @cached_property
+    def _by_products(self) -> State:
+        """For what needs the records, which the marker equations have summed."""
+        own = np.split(self.variances * ~self._zero, self.layout.starts[1:-1])
+        parameters = VarianceParameters(tuple(map(np.diag, own)), ((),) * len(own))
+        return IterativeForm(self.design, Context()).evaluate(parameters)
+
+    def values(self, term: int, effects: np.ndarray) -> np.ndarray | None:
+        """Genotypes on disk are read in strips, since they need not fit in memory."""
+        genotypes = self.layout.genotypes
+        if term not in (self.layout.main, self.layout.absorbed) or not genotypes.on_disk:
+            return None
+        strips = genotypes.strips(_STRIP_CELLS)
+        return np.concatenate([genotypes.centred(rows) @ effects for rows in strips])

@@ -6,13 +6,15 @@ from functools import partial
 import numpy as np
 
 from gpmm.errors import LimitError, gigabytes
+from gpmm.linalg.cluster import ClusterRunner
 from gpmm.linalg.runner import Runner
+from gpmm.linalg.threads import blas_threads
 from gpmm.linalg.tiles import InverseCholesky
+from gpmm.machine import FLOPS
 from gpmm.solvers.base import Context, Cost
-from gpmm.solvers.reml.markers.cluster import ClusterRunner
 from gpmm.solvers.reml.markers.equations import Equations
 from gpmm.solvers.reml.markers.layout import Layout
-from gpmm.solvers.reml.markers.plan import EVALUATIONS, OPERATIONS, Plan, Planner
+from gpmm.solvers.reml.markers.plan import EVALUATIONS, Plan, Planner
 from gpmm.solvers.reml.markers.rotated import RotatedEquations
 from gpmm.solvers.reml.markers.summed import SummedEquations
 
@@ -64,9 +66,9 @@ class System:
         plan, runner, genotypes = self.plan, self._runner, self.layout.genotypes
         if not isinstance(runner, ClusterRunner):
             return Cost(plan.seconds, plan.memory + self._own_bytes)
-        sent = 0 if genotypes.on_disk else 2 * genotypes.dosages.nbytes
         tasks = (EVALUATIONS + 1) * 0.01 * (len(plan.spans) + 2) ** 2
-        return Cost(plan.seconds * 2 / runner.cores + tasks, self._own_bytes + sent)
+        seconds = plan.seconds * 2 / runner.cores if plan.memory <= runner.memory else np.inf
+        return Cost(seconds + tasks, self._own_bytes + 2 * genotypes.nbytes)
 
     def seconds_until_factor(self, variances: np.ndarray) -> float:
         """The time that `factor` would take."""
@@ -80,8 +82,14 @@ class System:
     def seconds_for(self, operations: float, numbers_sent: float) -> float:
         """The time of some matrix products on numbers that start in this process."""
         if isinstance(self._runner, ClusterRunner) and self._runner.alive:
-            return 2 * operations / OPERATIONS / self._runner.cores + numbers_sent / _NUMBERS_SENT
-        return operations / OPERATIONS
+            return 2 * operations / FLOPS / self._runner.cores + numbers_sent / _NUMBERS_SENT
+        return operations / FLOPS
+
+    @property
+    def flops(self) -> float:
+        """Of a typical product of tiles or blocks."""
+        edge = min(2048.0, max(self.layout.size, self.layout.n_markers))
+        return 2 * edge**2 * max(edge, self.planner.rows.max())
 
     def _holds(self, variances: np.ndarray) -> bool:
         return self._latest is not None and np.array_equal(self._latest[0], variances)
@@ -97,7 +105,8 @@ class System:
                     f"Add workers or memory, or use method='pegs' or 'thgs'."
                 )
             kind = RotatedEquations if plan.rotated else SummedEquations
-            self._equations = kind(self.layout, plan, runner, self._context)
+            with blas_threads(self.flops):
+                self._equations = kind(self.layout, plan, runner, self._context)
         return self._equations
 
     def factor(self, variances: np.ndarray) -> InverseCholesky:

@@ -10,7 +10,7 @@ from gpmm.covariance import Diagonal, Scalar
 from gpmm.design.bases import MarkerBasis
 from gpmm.design.model import Design, RandomTerm, Residual
 from gpmm.genetics.genotypes import Genotypes
-from gpmm.solvers.reml.form import Direction, Point
+from gpmm.solvers.reml.form import Direction, VarianceParameters
 from gpmm.solvers.solution import ValuePart
 
 # Environments with more lines than markers, with fewer, with one record and with none.
@@ -61,7 +61,7 @@ def make_point(design, zero=(), seed=1):
         np.diag(rng.uniform(0.05, 1, part.structure.size) * (part.label not in zero))
         for part in design.components
     ]
-    return Point(tuple(covariances), ((),) * len(covariances))
+    return VarianceParameters(tuple(covariances), ((),) * len(covariances))
 
 
 def rescaled(design, point, scale):

@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from gpmm.covariance import Diagonal, Unstructured
@@ -11,7 +12,9 @@ from gpmm.errors import ModelError
 from gpmm.solvers.base import Context
 from gpmm.solvers.reml.markers import MarkerForm, system
 from gpmm.solvers.reml.markers.plan import Planner
+from gpmm.solvers.reml.records import RecordForm
 from gpmm.solvers.solution import ValuePart
+from tests.solvers.reml import dense
 from tests.solvers.reml.markers.cases import (
     LINES,
     check_errors,
@@ -131,7 +134,7 @@ def test_slow_error_variances_wait_to_be_forced(monkeypatch):
     state = evaluate(design, make_point(design))
     parts = [ValuePart(0, np.arange(LINES), np.zeros(1, dtype=int))]
     effects, values = state.effect_variances(1, False), state.value_variances(parts, False)
-    monkeypatch.setattr(system, "OPERATIONS", 1.0)
+    monkeypatch.setattr(system, "FLOPS", 1.0)
     assert state.effect_variances(1, False) is None
     assert state.value_variances(parts, False) is None
     assert state.effect_variances(0, False) is not None
@@ -154,3 +157,32 @@ def test_other_models_are_declined():
         assert MarkerForm.cost(unsuited, Context()) is None
         with pytest.raises(ModelError, match="marker equations fit"):
             MarkerForm(unsuited, Context())
+
+
+@pytest.mark.parametrize("tile", ["", "9"])
+@pytest.mark.parametrize("diag", [False, True])
+@pytest.mark.parametrize("terms", ["snp + env:block", "snp + snp:env + line"])
+def test_the_full_likelihood(terms, diag, tile, monkeypatch):
+    monkeypatch.setenv("GPMM_TILE_SIZE", tile)
+    design = make_design(terms, diag=diag)
+    point = make_point(design)
+    state = MarkerForm(design, Context(), reml=False).evaluate(point)
+    wanted = dense.Dense(design, point.covariances, point.autocorrelations, reml=False)
+    close(state.loglik, wanted.loglik)
+    for pair in zip(*(own.derivatives(directions(design)) for own in (state, wanted)), strict=True):
+        close(*pair)
+
+
+def test_combinations_across_environments_terms_and_fixed_effects():
+    design, rng = make_design("snp + snp:env + line", weights=True), np.random.default_rng(0)
+    point = make_point(design)
+    state, exact = evaluate(design, point), RecordForm(design, Context()).evaluate(point)
+    widths = [design.fixed.shape[1], *(term.incidence.shape[1] for term in design.terms)]
+    fixed, *terms = (sparse.csr_array(rng.normal(size=(3, width))) for width in widths)
+    asked = dict(enumerate(terms)), False, fixed
+    wanted = exact.combination_covariance(*asked)
+    close(state.combination_variances(*asked), wanted.diagonal())
+    np.testing.assert_allclose(state.combination_covariance(*asked), wanted, rtol=1e-6)
+    others = rng.normal(size=(design.n_records, 2))
+    for pair in zip(state.project(others), exact.project(others), strict=True):
+        np.testing.assert_allclose(*pair, atol=1e-7)

@@ -4,15 +4,16 @@ Nothing is scattered: each block and tile is the result of a task that the sched
 so whatever a lost worker held is computed again by the others.
 """
 
+import math
 import threading
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
 from typing import Any
 
 from gpmm.errors import OptionError
 from gpmm.linalg.runner import Handle, Runner
+from gpmm.linalg.threads import allowing_threads, blas_threads
 
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -87,17 +88,8 @@ def _on_all_cores(task: Callable[..., Any], *arguments: Any) -> Any:
     """Runs a worker's tasks in turn, with its threads lent to BLAS, which Dask limits to one."""
     from distributed import get_worker
 
-    with _ONE_AT_A_TIME:
-        allowed = max((library["num_threads"] for library in _blas().info()), default=1)
-        with _blas().limit(limits=max(allowed, get_worker().state.nthreads)):
-            return task(*arguments)
-
-
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
+    with _ONE_AT_A_TIME, allowing_threads(get_worker().state.nthreads), blas_threads(math.inf):
+        return task(*arguments)
 
 
 def _shared(value: Any) -> Any:
