@@ -1,5 +1,6 @@
 """A design to the right solver, with refusals before any work is done."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,7 +42,7 @@ def solve(
 
 
 def choose(design: Design, method: str, options: dict[str, Any], context: Context) -> Choice:
-    """The named method; for ``"auto"``, AI-REML if it is affordable, else a faster one."""
+    """The named method; for ``"auto"``, AI-REML if any form is affordable, else a faster one."""
     if method != "auto":
         solver = get_solver(method)
         choice = Choice(solver, solver.options.from_keywords(solver.name, options))
@@ -51,10 +52,13 @@ def choose(design: Design, method: str, options: dict[str, Any], context: Contex
     own = {name: value for name, value in options.items() if name in exact.options.names()}
     cost = exact.cost(design, exact.options.from_keywords(exact.name, own), context)
     if cost is None or (cost.memory <= context.memory and cost.seconds <= AFFORDABLE_SECONDS):
-        return _explained(design, exact.name, options, context, "it is exact, and affordable here")
+        return _explained(design, exact.name, options, context, "REML is affordable here")
     need = f"AI-REML would need about {cost.seconds / 60:,.0f} minutes and {gigabytes(cost.memory)}"
+    worthwhile = cost.seconds / 2 if cost.memory <= context.memory else math.inf
     for name in _FALLBACKS:
-        if _fits(name, design, context):
+        # An option that only REML has, such as its form, asks for REML.
+        takes = set(own) <= set(get_solver(name).options.names())
+        if takes and _fits(name, design, context, worthwhile):
             return _explained(design, name, options, context, need)
     return _explained(design, exact.name, options, context, "no faster method fits this model")
 
@@ -117,7 +121,7 @@ def _alternatives(design: Design, context: Context) -> str:
     return "No method fits this model in the memory available; simplify it."
 
 
-def _fits(name: str, design: Design, context: Context) -> bool:
+def _fits(name: str, design: Design, context: Context, seconds: float = math.inf) -> bool:
     try:
         solver = get_solver(name)
         if solver.obstacle(design):
@@ -125,4 +129,4 @@ def _fits(name: str, design: Design, context: Context) -> bool:
         cost = solver.cost(design, solver.options(), context)
     except GpmmError:  # another package's solver that fails to load is no alternative
         return False
-    return cost is None or cost.memory <= context.memory
+    return cost is None or (cost.memory <= context.memory and cost.seconds <= seconds)

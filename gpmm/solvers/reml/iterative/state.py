@@ -136,14 +136,14 @@ class IterativeState(State):
         return np.maximum(result, 0)
 
     def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
-        own, relationship = self.design.terms[term], self._model.terms[term].relationship
-        if relationship.factor is None and own.n_effects == own.n_levels:
+        own = self.design.terms[term]
+        if not own.relationship.has_factor and own.n_effects == own.n_levels:
             every = ValuePart(term, np.arange(own.n_levels), np.arange(own.n_groups))
             return self.value_variances([every], force)
         if too_slow(self._simulation.seconds(), force):
             return None
         priors = np.tile(self._equations.covariances[term].diagonal(), own.copies)
-        priors *= np.nan if relationship.factor is None else 1
+        priors = np.outer(own.relationship.effect_variances(), priors)
         return prediction.error_variances(self._simulation.effect_squares(term), priors)
 
     def _solving_seconds(self, terms: Terms, count: int) -> float:
