@@ -127,11 +127,12 @@ class CellForm(Form):
     """An evaluation takes the cube of the number of cells, plus that of each field's size."""
 
     name = "cells"
+    needs = "needs a kinship or correlated effects, and several records of some effect"
 
     def __init__(self, design: Design, context: Context, reml: bool = True) -> None:
         super().__init__(design, context, reml)
         if (network := network_of(design)) is None:
-            raise ModelError("The cell form needs a genetic term with replicated effects.")
+            raise ModelError(f"The cell form {self.needs}.")
         self.fields: list[_Field] = []
         self.n_cells, cell, row = network.cells.max() + 1, 0, network.cells.max() + 1
         for number in range(network.fields.max() + 1):

@@ -8,13 +8,15 @@ from gpmm.solvers.base import Context, Cost
 from gpmm.solvers.dispatch import AFFORDABLE_SECONDS
 from gpmm.solvers.reml.cells import CellForm
 from gpmm.solvers.reml.form import Form
+from gpmm.solvers.reml.iterative import IterativeForm
 from gpmm.solvers.reml.markers import MarkerForm
 from gpmm.solvers.reml.records import RecordForm
 from gpmm.solvers.reml.sparse import SparseForm
 from gpmm.solvers.reml.spectral import SpectralForm
 
 FORMS: dict[str, type[Form]] = {
-    form.name: form for form in (RecordForm, SpectralForm, MarkerForm, SparseForm, CellForm)
+    form.name: form
+    for form in (RecordForm, SpectralForm, MarkerForm, SparseForm, CellForm, IterativeForm)
 }
 
 
@@ -38,7 +40,7 @@ def choose_form(design: Design, name: str, context: Context) -> tuple[type[Form]
             costs[form] = cost
     if name != "auto":
         raise ModelError(
-            f"The form {name!r} does not suit this model. "
+            f"The form {name!r} does not suit this model: it {FORMS[name].needs}. "
             f"Forms that do: {listing(form.name for form in costs)}."
         )
     if able := [form for form, cost in costs.items() if cost.memory <= context.memory]:

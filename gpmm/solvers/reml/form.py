@@ -113,15 +113,16 @@ class Form(ABC):
 
     Attributes
     ----------
+    needs : completes "it ...", to say why a design does not suit it
     exact : False for a form with Monte Carlo error, which is chosen only if no other is affordable
     optimiser : a subclass of `Optimiser`, for a form whose steps the likelihood cannot judge
     tol : the default gain at which to stop, for a form that has its own
     """
 
     name: ClassVar[str]
+    needs: ClassVar[str] = "takes other terms"
     exact: ClassVar[bool] = True
     optimiser: ClassVar["type[Optimiser] | None"] = None
-    reml = True
     tol: float | None = None
 
     def __init__(self, design: Design, context: Context, reml: bool = True) -> None:
@@ -140,6 +141,3 @@ class Form(ABC):
     @abstractmethod
     def evaluate(self, parameters: VarianceParameters) -> State:
         """Raises ``numpy.linalg.LinAlgError`` where the equations cannot be factorised."""
-
-
-Point = VarianceParameters

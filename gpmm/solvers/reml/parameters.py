@@ -233,6 +233,3 @@ def _first_matrix(structure: Structure, rng: np.random.Generator | None) -> np.n
         return np.diag(rng.uniform(0.1, 2, size))
     loadings = rng.normal(size=(size, 3)) + rng.normal(size=3)
     return loadings @ loadings.T / 6 + 0.05 * np.eye(size)
-
-
-Parameters = ParameterSpace

@@ -40,8 +40,8 @@ class RemlOptions(Options):
     )
     reml: bool = option(True, "False maximises the full likelihood, not the restricted one.")
     max_iter: int = option(300, "The most iterations.", at_least=1)
-    form: Literal["auto", "sparse", "records", "cells", "spectral", "markers"] = option(
-        "auto", "How the likelihood is evaluated; by default in the cheapest way."
+    form: Literal["auto", "sparse", "records", "cells", "spectral", "markers", "iterative"] = (
+        option("auto", "How the likelihood is evaluated; by default in the cheapest way.")
     )
     starts: int | None = option(
         None,
@@ -98,7 +98,7 @@ class _Reml(Solver):
         if checkpoint and not saved:  # a path that cannot be written fails before the work
             checkpoint.write(progress, [])
         more: dict[str, Any] = {} if kind.exact else {"probes": options.probes}
-        form = kind(centred, context, **more, **({} if options.reml else {"reml": False}))
+        form = kind(centred, context, options.reml, **more)
         tol, patience = options.tol or form.tol or (1e-5 if costly else 1e-9), 4 if costly else 12
         optimiser = (kind.optimiser or Optimiser)(form, space, progress, tol, patience)
         forget(design)

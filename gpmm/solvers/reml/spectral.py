@@ -122,11 +122,12 @@ class SpectralForm(Form):
     """After one eigendecomposition, an evaluation is linear in the number of records."""
 
     name = "spectral"
+    needs = "needs one kinship, within whose levels all else nests"
 
     def __init__(self, design: Design, context: Context, reml: bool = True) -> None:
         super().__init__(design, context, reml)
         if (table := table_of(design)) is None:
-            raise ModelError("The spectral form needs one kernel, within which all else nests.")
+            raise ModelError(f"The spectral form {self.needs}.")
         self.table = table
         (count, width), n_fixed = table.shape, design.fixed.shape[1]
         columns, rows = np.nonzero(~Cells(table.columns, table.individuals, width, count).occupied)

@@ -29,10 +29,11 @@ def inputs():
     data = pd.DataFrame({"line": np.array(LINES)[line], "env": np.array(list("ABC"))[env]})
     data = data.assign(rep=np.array(["r1", "r2"])[rep], row=plot // 5, col=plot % 5)
     data = data.assign(year=np.array([2001, 2002, 2005])[env], x=rng.normal(size=120))
+    data = data.assign(mate=np.array(LINES)[(7 * line + rep) % 22], zone=np.where(env, "N", "S"))
     data["w"] = rng.uniform(0.5, 2, 120)
     data["y"] = 10 + env + values[line, env] + np.sin(plot // 5 + env) + rng.normal(size=120)
     data["z"] = data.y / 2 + values[line, 0] + rng.normal(size=120)
-    return data, markers, {"K": kernel, "A": pedigree}
+    return data, markers, {"K": kernel, "A": pedigree, "M": gpmm.Genotypes.from_frame(markers)}
 
 
 def records(kind):
@@ -46,6 +47,7 @@ def records(kind):
         "single": data[single & kept[0]],
         "one": data[single & (data.env == "A")],
         "field": data[kept[0] & (data.env == "A")],
+        "all traits": traits[(data.env != "C") & (data.row < 5)],
         "traits": traits[data.env == "A"],
         "trait table": traits[single & (data.env == "A")],
     }[kind]
@@ -73,8 +75,25 @@ MODELS = {
         "gaps",
         "y ~ env + x",
         "fa(env, 1):snp + line + env:rep",
-        {"residual": "diag(env):ar1(row):ar1(col)", "weights": "w"},
+        {"residual": "at(env):ar1(row):ar1(col)", "weights": "w"},
     ),
+    "overlay": ("gaps", "y ~ env", "vm(overlay(line, mate), K) + overlay(line, mate)", {}),
+    "hybrids": ("gaps", "y ~ env", "vm(line, M) + vm(mate, M) + vm(line, K):vm(mate, A)", {}),
+    "covary": ("gaps", "y ~ env", "covary(vm(line, A), vm(mate, A))", {}),
+    "at": (
+        "gaps",
+        "y ~ env",
+        'at(env, "B"):vm(line, K) + at(env):ar1(row) + units',
+        {"weights": "w"},
+    ),
+    "smooth": ("field", "y ~ 1", "vm(line, K) + psanova(row, col, 2, 2) + spl(x, 4)", {}),
+    "two structures": (
+        "all traits",
+        "cbind(y, z) ~ 1",
+        "us(trait):diag(zone):vm(line, K)",
+        {"residual": "at(env):us(trait):ar1(row):ar1(col)"},
+    ),
+    "known": ("gaps", "y ~ env", "diag(env):snp", {"residual_covariance": "blocks"}),
     "traits": ("traits", "cbind(y, z) ~ rep", "vm(line, A)", {"residual": "us(trait)"}),
     "trait table": ("trait table", "cbind(y, z) ~ x", "snp", {"residual": "us(trait)"}),
     "trait fields": (
@@ -92,6 +111,9 @@ def compile_model(data, formula, random=None, residual=None, **more):
         more = {"genotypes": markers, **more}
     if used := {name: own for name, own in kernels.items() if f", {name})" in (random or "")}:
         more = {"kernels": used, **more}
+    if more.get("residual_covariance") == "blocks":
+        shared = np.equal.outer(*[data.env.to_numpy()] * 2) * np.outer(data.w, data.w) / 4
+        more["residual_covariance"] = shared + np.diag(data.w)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gpmm.GpmmWarning)
         spec = gpmm.parse_model(formula, random=random, residual=residual)

@@ -23,7 +23,17 @@ SPECTRAL = [
 ]
 CELLS = [
     *("markers", "markers and sets", "fa kernel", "corh pedigree", "two bases", "ar1 markers"),
-    *("field", "traits", "network"),
+    *(
+        "field",
+        "traits",
+        "network",
+        "overlay",
+        "hybrids",
+        "covary",
+        "at",
+        "two structures",
+        "known",
+    ),
 ]
 ROUTES = [
     *((name, route) for name in MODELS for route in ("records", "sparse", "cholmod", "scipy")),
