@@ -66,8 +66,7 @@ class IterativeForm(Form):
             )
         self.tol = 1e-8 if plan.lanczos else 5e-4 if plan.costly else 1e-5
         counter = itertools.count(1)
-        if context.on_progress:
-            self.model.on_product = lambda: context.advance("multiplying", next(counter))
+        self.model.on_product = lambda: context.advance("multiplying", next(counter))
         remote = context.client is not None
         plan.prepare(self.model, Workers(ClusterRunner(context.client)) if remote else None)
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit
 
 from gpmm.machine import ELEMENTS
 from gpmm.progress import tracked
@@ -163,9 +164,26 @@ def prior_variances(equations: Equations, terms: Terms, count: int) -> np.ndarra
     return result
 
 
-def error_variances(squares: np.ndarray, priors: np.ndarray) -> np.ndarray:
+def error_variances(squares: np.ndarray, priors: np.ndarray, samples: int) -> np.ndarray:
     """From the mean squares of predictions and errors, whose sum is known where priors are."""
-    total = squares.sum(axis=0)
-    return np.where(
-        np.isnan(priors) | (total == 0), squares[1], priors * squares[1] / (total + (total == 0))
-    )
+    predicted, errors = squares
+    result = np.where(np.isnan(priors) | (errors == 0), errors, priors)
+    if (informed := ~np.isnan(priors) & (predicted > 0) & (errors > 0)).any():
+        odds = np.log(predicted[informed] / errors[informed])
+        result[informed] *= expit(-_denoised(odds, 2 / np.sqrt(samples)))
+    return result
+
+
+def _denoised(values: np.ndarray, deviation: float) -> np.ndarray:
+    """The expected true values behind some with normal errors, by empirical Bayes.
+
+    The true values' distribution is estimated on a grid, by EM (Laird 1978). Values that differ by
+    little more than their errors are drawn together, and one that stands apart stays there.
+    """
+    step = deviation / 3
+    cells, counts = np.unique(np.rint(values / step), return_counts=True)
+    likelihoods, shares = np.exp(-(np.subtract.outer(cells, cells) ** 2) / 18), counts / len(values)
+    for _ in range(100):
+        shares = shares * (counts / (likelihoods @ shares) @ likelihoods) / len(values)
+    shifts = likelihoods @ (shares * cells) / (likelihoods @ shares) - cells
+    return values + step * np.interp(values / step, cells, shifts)

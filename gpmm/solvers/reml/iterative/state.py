@@ -27,7 +27,7 @@ class IterativeState(State):
     loglik = 0.0
 
     def __init__(self, form: "IterativeForm", parameters: VarianceParameters) -> None:
-        self._form, self._model, self._plan, self.design = form, form.model, form.plan, form.design
+        self._form, self._model, self.plan, self.design = form, form.model, form.plan, form.design
         self._equations = Equations(form.model, parameters.covariances)
         self._simulation = Simulation(self._equations, form.plan, form.seed)
 
@@ -51,7 +51,7 @@ class IterativeState(State):
     def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
         equations, response = self._equations, self._model.response[:, None]
         guess = self._form.finish(equations)
-        projected = equations.solve(response, 0, guess, self._plan.accuracy)[0]
+        projected = equations.solve(response, 0, guess, self.plan.accuracy)[0]
         terms = range(len(self.design.terms))
         effects = [equations.effects(number, projected, float)[..., 0] for number in terms]
         fixed = equations.coefficients(response, projected)[:, 0]
@@ -69,19 +69,19 @@ class IterativeState(State):
         else:
             first += (
                 f"The variances and their standard errors are approximate: they rest on "
-                f"{self._plan.probes:,} random vectors, whose Monte Carlo error is 'mc_error'."
+                f"{self.plan.probes:,} random vectors, whose Monte Carlo error is 'mc_error'."
             )
         return first, (
             f"Reliabilities and prediction errors are approximate: those of many effects come "
-            f"from {self._plan.samples:,} simulations, which put a Monte Carlo error of at most "
-            f"{0.5 / self._plan.samples**0.5:.3f} on a reliability."
+            f"from {self.plan.samples:,} simulations, which put a Monte Carlo error of at most "
+            f"{0.5 / self.plan.samples**0.5:.3f} on a reliability."
         )
 
     def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         equations, scales = self._equations, self._model.scales[:, None]
         scaled, solved = scales * values, np.empty(values.shape)
-        for span in self._plan.batches(values.shape[1]):
-            solved[:, span] = equations.solve(scaled[:, span], self._plan.accuracy)[0]
+        for span in self.plan.batches(values.shape[1]):
+            solved[:, span] = equations.solve(scaled[:, span], self.plan.accuracy)[0]
         return equations.coefficients(scaled, solved), scales * solved
 
     def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray | None:
@@ -110,28 +110,27 @@ class IterativeState(State):
         seconds = self._solving_seconds(terms, count) + 4 * n * count**2 / FLOPS
         if too_slow(seconds, force) or (n * count > _JOINT_CELLS and not force):
             return None
-        return prediction.solved_covariance(self._equations, self._plan, terms, fixed, count)
+        return prediction.solved_covariance(self._equations, self.plan, terms, fixed, count)
 
     def combination_variances(
         self, terms: Terms, force: bool, fixed: sparse.csr_array | None = None
     ) -> np.ndarray | None:
         count, equations = _count(terms, fixed), self._equations
-        if count > self._plan.samples:
+        if count > self.plan.samples:
             if too_slow(self._simulation.seconds(), force):
                 return None
             priors = prediction.prior_variances(equations, terms, count)
             if fixed is not None:
                 priors[np.diff(fixed.indptr) > 0] = np.nan
-            return prediction.error_variances(self._simulation.squares(terms, fixed, count), priors)
+            squares = self._simulation.squares(terms, fixed, count)
+            return prediction.error_variances(squares, priors, self.plan.samples)
         if too_slow(self._solving_seconds(terms, count), force):
             return None
         result = np.zeros(count)
-        for span in self._plan.batches(count):
+        for span in self.plan.batches(count):
             some = {number: weights[span] for number, weights in terms.items()}
             own = None if fixed is None else fixed[span]
-            joint = prediction.solved_covariance(
-                equations, self._plan, some, own, len(result[span])
-            )
+            joint = prediction.solved_covariance(equations, self.plan, some, own, len(result[span]))
             result[span] = joint.diagonal()
         return np.maximum(result, 0)
 
@@ -144,13 +143,14 @@ class IterativeState(State):
             return None
         priors = np.tile(self._equations.covariances[term].diagonal(), own.copies)
         priors = np.outer(own.relationship.effect_variances(), priors)
-        return prediction.error_variances(self._simulation.effect_squares(term), priors)
+        squares = self._simulation.effect_squares(term)
+        return prediction.error_variances(squares, priors, self.plan.samples)
 
     def _solving_seconds(self, terms: Terms, count: int) -> float:
         products = (
             self.design.terms[number].relationship.product_seconds(count) for number in terms
         )
-        return 2 * max(count, 16) * self._plan.solve_seconds + sum(products)
+        return 2 * max(count, 16) * self.plan.solve_seconds + sum(products)
 
 
 def _count(terms: Terms, fixed: sparse.csr_array | None) -> int:
