@@ -9,10 +9,8 @@ the reliabilities, and ``--dask`` fits on two workers.
 import argparse
 import logging
 import time
-from collections import Counter
-from contextlib import ExitStack
+from contextlib import nullcontext
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -20,7 +18,6 @@ import pandas as pd
 import gpmm
 from benchmarks import harness
 from benchmarks.peers import chips
-from gpmm.solvers import Context
 
 CASES = ("chip-20k", "chip-100k", "chip-mxe", "herd-large-blup", "herd-large")
 PEERS = ("slemm", "bolt")
@@ -56,19 +53,16 @@ def accuracy(case: str, fit: gpmm.Fit) -> float:
 
 def measure(case: str, errors: bool, dask: bool) -> dict[str, Any]:
     harness.scenario_folder(case.removesuffix("-blup"))
-    stages: Counter[str] = Counter()
-    with ExitStack() as stack:
-        client = stack.enter_context(two_workers()) if dask else None
-        stack.enter_context(patch.object(Context, "advance", lambda _, s, *n: stages.update([s])))
+    with two_workers() if dask else nullcontext() as client:
         start, cpu = time.perf_counter(), time.process_time()
         fit = gpmm.fit(**model(case), client=client)
         row = {"case": case, "seconds": round(time.perf_counter() - start, 1)}
         row |= {"cpu_s": round(time.process_time() - cpu, 1), "peak_gb": harness.peak_gigabytes()}
         if client:
             row["worker_gb"] = max(client.run(harness.peak_gigabytes).values())
-        plan = fit._outcome.inference.plan
+        plan = (state := fit._outcome.inference).plan
         row |= {"predicted_s": round(plan.cost.seconds), "predicted_gb": plan.cost.memory / 1e9}
-        row |= {"products": stages["multiplying"], "probes": plan.probes}
+        row |= {"products": state.model.products, "probes": plan.probes}
         row |= {"iterations": fit.iterations, "converged": fit.converged}
         if errors:
             row["errors_s"] = round(harness.timed(fit.gebv, errors=True)[1], 1)

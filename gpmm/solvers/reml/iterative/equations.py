@@ -1,6 +1,5 @@
 """Products with ``P = V⁻¹ - V⁻¹X (X'V⁻¹X)⁻¹ X'V⁻¹``, by conjugate gradients on the records."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +9,7 @@ from gpmm.design import Design
 from gpmm.linalg.conjugate_gradients import solve_block
 from gpmm.linalg.least_squares import LeastSquares
 from gpmm.linalg.threads import blas_threads
+from gpmm.solvers.base import Context
 from gpmm.solvers.reml.components import components_of
 from gpmm.solvers.reml.iterative.terms import Term
 
@@ -24,10 +24,11 @@ class Model:
     ----------
     scales : (records,) what each record has been multiplied by
     terms : the random terms, then the residual
-    on_product : called after each product with ``V``, until the fit ends
+    products : how many there have been with ``V``
+    context : is told of each, until the fit ends
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, context: Context | None = None) -> None:
         self.design, residual = design, design.residual
         weights = np.ones(design.n_records) if residual.weights is None else residual.weights
         squares = np.bincount(residual.groups, weights * design.response**2)
@@ -37,11 +38,12 @@ class Model:
         self.response = self.scales * design.response
         self.fixed = sparse.csr_array(sparse.diags_array(self.scales) @ design.fixed)
         self.terms = [Term(component, self.scales) for component in components_of(design)]
-        self.on_product: Callable[[], None] | None = None
+        self.products, self.context = 0, context
 
     def count_product(self) -> None:
-        if self.on_product:
-            self.on_product()
+        self.products += 1
+        if self.context:
+            self.context.advance("multiplying", self.products)
 
 
 class Equations:

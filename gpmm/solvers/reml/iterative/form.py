@@ -1,6 +1,5 @@
 """The iterative form, and an optimiser that needs no likelihood."""
 
-import itertools
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +49,7 @@ class IterativeForm(Form):
     """
 
     name = "iterative"
+    needs = "takes no ar1 grid, in a term or in the residual"
     exact = False
     optimiser = ScoreOptimiser
 
@@ -57,7 +57,7 @@ class IterativeForm(Form):
         self, design: Design, context: Context, reml: bool = True, probes: int | None = None
     ) -> None:
         super().__init__(design, context, reml)
-        self.model, self.seed = Model(design), context.seed
+        self.model, self.seed = Model(design, context), context.seed
         self.plan = plan = plan_for(self.model, context, reml, probes)
         if probes and plan.cost.memory > context.memory:
             raise LimitError(
@@ -65,8 +65,6 @@ class IterativeForm(Form):
                 f"of memory, and {gigabytes(context.memory)} is available. Take fewer."
             )
         self.tol = 1e-8 if plan.lanczos else 5e-4 if plan.costly else 1e-5
-        counter = itertools.count(1)
-        self.model.on_product = lambda: context.advance("multiplying", next(counter))
         remote = context.client is not None
         plan.prepare(self.model, Workers(ClusterRunner(context.client)) if remote else None)
 

@@ -69,7 +69,8 @@ class Plan:
             for _, levels in term.blocks:
                 if (key := (id(source), levels.tobytes())) in self.formed and key not in made:
                     made[key] = Dense(source.block(levels).astype(term.dtype, copy=False))
-                    model.count_product()
+                    if model.context:
+                        model.context.advance("forming kinships", len(made))
                 elif key not in made:
                     made[key] = term.relationship.among(levels)
                 term.kinships.append(made[key])

@@ -27,7 +27,7 @@ class IterativeState(State):
     loglik = 0.0
 
     def __init__(self, form: "IterativeForm", parameters: VarianceParameters) -> None:
-        self._form, self._model, self.plan, self.design = form, form.model, form.plan, form.design
+        self._form, self.model, self.plan, self.design = form, form.model, form.plan, form.design
         self._equations = Equations(form.model, parameters.covariances)
         self._simulation = Simulation(self._equations, form.plan, form.seed)
 
@@ -49,17 +49,17 @@ class IterativeState(State):
         return score, information
 
     def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        equations, response = self._equations, self._model.response[:, None]
+        equations, response = self._equations, self.model.response[:, None]
         guess = self._form.finish(equations)
         projected = equations.solve(response, 0, guess, self.plan.accuracy)[0]
         terms = range(len(self.design.terms))
         effects = [equations.effects(number, projected, float)[..., 0] for number in terms]
         fixed = equations.coefficients(response, projected)[:, 0]
-        self._model.on_product = None  # the fit's progress bar is about to close
+        self.model.context = None  # the fit's progress bar is about to close
         return fixed, effects
 
     def values(self, term: int, effects: np.ndarray) -> np.ndarray:
-        return self._model.terms[term].relationship.values(effects)
+        return self.model.terms[term].relationship.values(effects)
 
     @property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -78,7 +78,7 @@ class IterativeState(State):
         )
 
     def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        equations, scales = self._equations, self._model.scales[:, None]
+        equations, scales = self._equations, self.model.scales[:, None]
         scaled, solved = scales * values, np.empty(values.shape)
         for span in self.plan.batches(values.shape[1]):
             solved[:, span] = equations.solve(scaled[:, span], self.plan.accuracy)[0]

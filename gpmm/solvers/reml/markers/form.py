@@ -20,15 +20,16 @@ class MarkerForm(Form):
     """
 
     name = "markers"
+    needs = (
+        "takes 'snp', one of 'snp:env' and 'diag(env):snp', and independent random factors, with "
+        "one residual variance or one per environment"
+    )
 
     def __init__(self, design: Design, context: Context, reml: bool = True) -> None:
         self.design, self.reml = design, reml
         layout = Layout.of(design)
         if layout is None:
-            raise ModelError(
-                "The marker equations fit 'snp', one of 'snp:env' and 'diag(env):snp', and "
-                "independent random factors, with one residual variance or one per environment."
-            )
+            raise ModelError(f"The marker form {self.needs}.")
         self.system = System(layout, context)
 
     @classmethod
