@@ -155,7 +155,7 @@ def test_other_models_are_declined():
         replace(design, residual=replace(design.residual, positions=crossing[:, None])),
     ):
         assert MarkerForm.cost(unsuited, Context()) is None
-        with pytest.raises(ModelError, match="marker equations fit"):
+        with pytest.raises(ModelError, match="marker form takes"):
             MarkerForm(unsuited, Context())
 
 
