@@ -3,7 +3,6 @@
 import os
 import re
 import time
-from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -15,11 +14,12 @@ from gpmm.design import Design
 from gpmm.design.columns import Columns
 from gpmm.design.compiler import compile_design
 from gpmm.design.given import Variances
+from gpmm.design.sources import Kernels
 from gpmm.errors import OptionError
 from gpmm.formula import parse_model
-from gpmm.genetics import Genotypes, Pedigree
+from gpmm.genetics import Genotypes
 from gpmm.machine import available_memory
-from gpmm.progress import ProgressBar
+from gpmm.progress import ProgressBar, showing_progress
 from gpmm.results import Fit, label_solution
 from gpmm.results.outcome import Run
 from gpmm.results.scoring import GenotypeSource, open_genotypes
@@ -66,6 +66,10 @@ class Resources:
         """Genotypes from any source. A large file stays on disk if its format allows."""
         if genotypes is None:
             return None
+        with showing_progress(self.progress):
+            return self._open(genotypes, data, id)
+
+    def _open(self, genotypes: GenotypeSource, data: pd.DataFrame, id: str | None) -> Genotypes:
         if not isinstance(genotypes, str | os.PathLike):
             return open_genotypes(genotypes)
         ids = Columns(data).factor(id)[1] if isinstance(id, str) else None
@@ -86,11 +90,13 @@ def fit(
     residual: str | None = None,
     genotypes: GenotypeSource | None = None,
     id: str | None = None,
-    kernels: Mapping[str, pd.DataFrame | Pedigree] | None = None,
+    kernels: Kernels | None = None,
     weights: str | None = None,
     start_variances: Variances | None = None,
     fixed_variances: Variances | None = None,
+    residual_covariance: Any = None,
     method: str = "auto",
+    reml: bool = True,
     seed: int | None = DEFAULT_SEED,
     client: Any = None,
     memory: float | str | None = None,
@@ -101,27 +107,60 @@ def fit(
 
     Parameters
     ----------
-    formula : the response and the fixed terms, with lme4's bars if wanted
-    random, residual : formulas such as ``"snp + snp:env"`` and ``"diag(env)"``
-    genotypes : a `Genotypes`, a DataFrame indexed by id, or a path
-    id : the column of ``data`` that names the individual
-    kernels : labelled square DataFrames or pedigrees, by the names that ``vm()`` uses
-    weights : a column; a record's residual variance is divided by its weight
-    start_variances, fixed_variances : values by term, to start from or to hold
-    method : a name from `list_solvers`, or ``"auto"`` for AI-REML where it is affordable
-    seed : the same seed gives the same result
-    client : a Dask client
-    memory : a budget in bytes, or as ``"4GB"``; by default what is free
-    progress : whether to show a bar; by default in a terminal or notebook
-    **options : the method's own options
+    formula : str
+        The response and the fixed terms, with lme4's bars if wanted: ``"yield ~ env"``.
+    data : DataFrame
+        A row for each record. A polars or Arrow table will do.
+    random : str, optional
+        The random terms, such as ``"snp + snp:env + env:block"`` or ``"vm(animal, A)"``.
+    residual : str, optional
+        The residual covariance, such as ``"diag(env)"``; by default one variance.
+    genotypes : Genotypes, table or path, optional
+        The markers of the term ``snp``. A table has a row for each individual, labelled by id.
+    id : str, optional
+        The column of ``data`` that names the individual.
+    kernels : mapping, optional
+        By the names that ``vm()`` uses: labelled square DataFrames, or objects of `Pedigree`,
+        `Genotypes`, `SingleStep` or another `Relationship`.
+    weights : str, optional
+        A column. A record's residual variance is divided by its weight.
+    start_variances, fixed_variances : mapping, optional
+        Variances or covariance matrices by term, to start from or to hold.
+    residual_covariance : matrix, or list or mapping of blocks, optional
+        A known covariance among the records, such as a first stage's `Fit.blues_covariance`.
+    method : str
+        A name from `list_solvers`. ``"auto"`` takes AI-REML wherever it is affordable.
+    reml : bool
+        False maximises the full likelihood, by which fixed effects can be compared.
+    seed : int
+        The same seed gives the same result.
+    client : Client, optional
+        A Dask cluster to work on.
+    memory : float or str, optional
+        A budget in bytes, or as ``"4GB"``; by default what is free.
+    progress : bool, optional
+        Whether to show a bar; by default in a terminal or notebook.
+    **options
+        The method's own options, such as ``max_iter`` and ``tol``.
+        ``print(gpmm.describe_solver("ai-reml"))`` lists them with their defaults, and what the
+        method fits. The methods are ``ai-reml``, ``em-reml``, ``pegs``, ``thgs``, ``flm``,
+        ``megalmm`` and ``sem``.
+
+    Returns
+    -------
+    Fit
+        The fitted model, with its tables, tests, predictions and plots.
 
     Examples
     --------
-    >>> data = pd.DataFrame({"plot": list("aabbcc"), "y": [1.0, 2.0, 4.0, 5.0, 8.0, 9.0]})
-    >>> fit("y ~ 1 + (1 | plot)", data).varcomp.estimate.round(2).tolist()
-    [12.08, 0.5]
+    >>> import gpmm
+    >>> data = gpmm.read_table("data/pheno.csv")
+    >>> fit = gpmm.fit("yield ~ env", data, random="snp", genotypes="data/genotypes.bed", id="line")
+    >>> fit.varcomp.term.tolist(), fit.converged
+    (['snp', 'residual'], True)
     """
     start, resources = time.perf_counter(), Resources(seed, client, memory, progress)
+    options |= {} if reml is True else {"reml": reml}
     design = compile_design(
         parse_model(formula, random=random, residual=residual),
         data,
@@ -131,6 +170,7 @@ def fit(
         weights=weights,
         start_variances=start_variances,
         fixed_variances=fixed_variances,
+        residual_covariance=residual_covariance,
     )
     return fit_design(design, method, options, resources, time.perf_counter() - start)
 

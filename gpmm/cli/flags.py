@@ -91,6 +91,33 @@ model = together(
     click.option("--weights", metavar="COLUMN", help="Divides each record's residual variance."),
     pairs("--kinship", metavar="NAME=FILE", help="A kinship for vm().", convert=str),
     pairs("--pedigree", metavar="NAME=FILE", help="A pedigree for vm().", convert=str),
+    pairs("--markers", metavar="NAME=FILE", help="Further genotypes for vm().", convert=str),
+    pairs(
+        "--environments",
+        metavar="NAME=FILE",
+        help="Environments' covariates for vm().",
+        convert=str,
+    ),
+    pairs(
+        "--single-step",
+        metavar="NAME=FILE",
+        help="A pedigree to join with --genotypes, for vm().",
+        convert=str,
+    ),
+    click.option("--blend", type=float, help="The pedigree's weight in G, under --single-step."),
+    click.option("--tune", is_flag=True, help="Tune G to the pedigree, under --single-step."),
+    click.option(
+        "--group", multiple=True, metavar="CODE", help="A parent that is a genetic group."
+    ),
+    pairs("--pedigree-option", metavar="NAME=VALUE", help="An argument of read_pedigree."),
+    click.option(
+        "--residual-covariance",
+        metavar="FILE",
+        help="Known, among the records, laid out as a kinship.",
+    ),
+    click.option(
+        "--reml/--ml", default=None, help="The likelihood; by default the restricted one."
+    ),
     pairs("--start-variance", metavar="TERM=VALUE", help="A variance to start from."),
     pairs("--fixed-variance", metavar="TERM=VALUE", help="A variance to hold."),
     pairs("-o", "--option", metavar="NAME=VALUE", help="A method's option; see gpmm solvers NAME."),

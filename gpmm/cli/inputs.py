@@ -10,6 +10,7 @@ import gpmm
 from gpmm.errors import suggestion
 
 _CONNECT_SECONDS = 15
+_OWN_FLAGS = ("method", "methods", "truth", "folds", "scheme", "repeats", "by")
 
 
 def keywords(given: dict[str, Any]) -> dict[str, Any]:
@@ -53,25 +54,69 @@ def model_arguments(flags: dict[str, Any]) -> dict[str, Any]:
     """The arguments that `fit`, `compare` and `cross_validate` share."""
     # A mistake in a formula shows before any large file is read.
     spec = gpmm.parse_model(flags["formula"], random=flags["random"], residual=flags["residual"])
-    if twice := set(flags["kinship"]) & set(flags["pedigree"]):
-        raise gpmm.OptionError(f"{twice.pop()!r} names both a kinship and a pedigree.")
-    ids = [flags["id"], *(term.kernel[0] for term in spec.random if term.kernel)]
+    ids = [flags["id"], *(name for term in spec.random for name in term.id_columns)]
     same = ("formula", "random", "residual", "id", "weights", "seed", "memory", "progress")
+    data, genotypes = read_data(flags["data"], flags, ids), read_markers(flags["genotypes"], flags)
+    kernels = _kernels(flags, genotypes)
+    spent = flags["single_step"] and not any(term.markers for term in spec.random)
     arguments = {name: flags[name] for name in same} | {
-        "data": read_data(flags["data"], flags, ids),
-        "genotypes": read_markers(flags["genotypes"], flags),
-        "kernels": {name: gpmm.read_kinship(file) for name, file in flags["kinship"].items()}
-        | {name: gpmm.read_pedigree(file) for name, file in flags["pedigree"].items()},
+        "data": data,
+        "genotypes": None if spent else genotypes,
+        "kernels": kernels,
         "start_variances": flags["start_variance"],
         "fixed_variances": flags["fixed_variance"],
         "client": _connect(flags["scheduler"]) if flags["scheduler"] else None,
     }
+    if flags["residual_covariance"]:
+        arguments["residual_covariance"] = gpmm.read_kinship(flags["residual_covariance"])
+    if flags["reml"] is False:
+        arguments["reml"] = False
     options = keywords(flags["option"])
-    if taken := set(options) & {*arguments, *flags}:
+    if taken := set(options) & {*arguments, *_OWN_FLAGS}:
         raise gpmm.OptionError(f"{taken.pop()!r} has a flag of its own; see --help.")
     if names := [name.strip() for item in flags.get("methods", ()) for name in item.split(",")]:
         arguments["methods"] = names
     return arguments | options
+
+
+def _kernels(flags: dict[str, Any], genotypes: Any) -> dict[str, Any]:
+    from gpmm.results.scoring import open_genotypes
+
+    def pedigree(path: str) -> Any:
+        groups = {"groups": list(flags["group"])} if flags["group"] else {}
+        return read_with(gpmm.read_pedigree, path, flags["pedigree_option"] | groups)
+
+    def single_step(path: str) -> Any:
+        if genotypes is None:
+            raise gpmm.OptionError("--single-step needs --genotypes.")
+        blend = {} if flags["blend"] is None else {"blend": flags["blend"]}
+        typed = open_genotypes(genotypes, on_disk=False)
+        return gpmm.SingleStep(pedigree(path), typed, tune=flags["tune"], **blend)
+
+    if not flags["single_step"] and (flags["tune"] or flags["blend"] is not None):
+        raise gpmm.OptionError("--blend and --tune need --single-step.")
+    if (flags["group"] or flags["pedigree_option"]) and not flags["pedigree"] | flags[
+        "single_step"
+    ]:
+        raise gpmm.OptionError("--group and --pedigree-option need --pedigree or --single-step.")
+    readers: dict[str, Callable[[str], Any]] = {
+        "kinship": gpmm.read_kinship,
+        "pedigree": pedigree,
+        "markers": lambda path: open_genotypes(read_markers(path, flags), on_disk=False),
+        "environments": lambda path: gpmm.environment_kinship(_by_first_column(path)),
+        "single_step": single_step,
+    }
+    names = [name for flag in readers for name in flags[flag]]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise gpmm.OptionError(f"{twice[0]!r} names two kernels.")
+    return {
+        name: read(path) for flag, read in readers.items() for name, path in flags[flag].items()
+    }
+
+
+def _by_first_column(path: str) -> Any:
+    table = gpmm.read_table(path)
+    return table.set_index(table.columns[0])
 
 
 def _connect(address: str) -> Any:

@@ -109,8 +109,6 @@ def predict(**flags: Any) -> None:
 @click.argument("name", required=False)
 def solvers(name: str | None) -> None:
     """List the methods, or show what one fits and its options."""
-    from dataclasses import asdict, fields
-
     from gpmm.solvers import get_solver
 
     if name is None:
@@ -120,22 +118,7 @@ def solvers(name: str | None) -> None:
             except gpmm.GpmmError as error:
                 click.echo(f"{known:10} {error}")
         return
-    solver, text = get_solver(name), click.HelpFormatter(max_width=100)
-    text.write_text(f"{solver.name}: {solver.description}")
-    with text.section("Fits"):
-        text.write_dl(
-            [
-                (
-                    key.replace("_", " "),
-                    ", ".join(v) if isinstance(v, tuple) else "yes" if v else "no",
-                )
-                for key, v in asdict(solver.capabilities).items()
-            ]
-        )
-    if options := fields(solver.options):
-        with text.section("Options"):
-            text.write_dl([(f"{o.name}={o.default}", o.metadata.get("help", "")) for o in options])
-    click.echo(text.getvalue().rstrip())
+    click.echo(gpmm.describe_solver(name))
 
 
 def _deliver(result: Any, flags: dict[str, Any], **settings: Any) -> None:

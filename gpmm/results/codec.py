@@ -17,6 +17,8 @@ from gpmm.solvers import Component
 # These names and their classes' field names are the file format. A new field needs a default;
 # any other change needs a new format version and a migration.
 _RECORDS: dict[str, Any] = {
+    "AnovaSurface": spline.AnovaSurface,
+    "AtSpec": formula.AtSpec,
     "Block": coding.Block,
     "Call": formula.Call,
     "Coding": coding.Coding,

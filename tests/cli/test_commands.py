@@ -130,3 +130,27 @@ def test_an_output_that_fails_does_not_cost_the_others(tmp_path, monkeypatch):
 def test_another_programs_argument_gets_its_equivalent(keyword, advice):
     result = run("fit", *MODEL, "-o", f"{keyword}=1")
     assert result.exit_code == 2 and advice in result.stderr
+
+
+def varcomp_of(folder, *words):
+    result = run("fit", "yield ~ env", "--data", DATA / "pheno.csv", "--out", folder, *words)
+    assert (result.exit_code, result.stderr) == (0, "")
+    return pd.read_csv(folder / "varcomp.csv").estimate
+
+
+def test_kernels_of_every_kind_and_the_full_likelihood(tmp_path):
+    sites = pd.DataFrame(
+        {"env": ["E1", "E2", "E3", "E4"], "rain": [3, 4, 9, 1], "sun": [2, 7, 1, 5]}
+    )
+    sites.to_csv(tmp_path / "sites.csv", index=False)
+    genotypes, pedigree = DATA / "genotypes.bed", DATA / "pedigree.csv"
+    random = "vm(line, H) + vm(env, W):vm(line, M)"
+    flags = ["--single-step", f"H={pedigree}", "--genotypes", genotypes, "--blend", 0.2, "--tune"]
+    flags += ["--markers", f"M={genotypes}", "--environments", f"W={tmp_path / 'sites.csv'}"]
+    markers = gpmm.read_genotypes(genotypes)
+    kernels = {"M": markers, "W": gpmm.environment_kinship(sites)}
+    kernels["H"] = gpmm.SingleStep(gpmm.read_pedigree(pedigree), markers, blend=0.2, tune=True)
+    data = gpmm.read_table(DATA / "pheno.csv")
+    wanted = gpmm.fit("yield ~ env", data, random=random, kernels=kernels, reml=False)
+    found = varcomp_of(tmp_path, "--random", random, "--ml", *flags)
+    np.testing.assert_allclose(found, wanted.varcomp.estimate, rtol=1e-6)
