@@ -9,7 +9,9 @@ from gpmm.errors import DataError, OptionError, listing, warn
 from gpmm.genetics.codes import spans
 from gpmm.genetics.genotypes import STRIP_CELLS, Genotypes, centre
 from gpmm.genetics.labels import NUMBERED_MARKERS, as_labels, check_unique, find_labels
+from gpmm.genetics.mirrors import mirror_warning, sample_means
 from gpmm.genetics.stores import as_slice
+from gpmm.progress import tracked
 
 _UNKNOWN_ALLELES = {"", "0", ".", "N", "NA", "NAN", "NONE"}
 
@@ -46,6 +48,7 @@ def align_markers(
     other_alleles: Iterable[object] | None = None,
     *,
     coding: Sequence[float] | None = None,
+    means: np.ndarray | None = None,
     max_absent: float = 0.2,
 ) -> Alignment:
     """Finds a model's markers in new genotypes, and warns of any that must be imputed.
@@ -54,6 +57,7 @@ def align_markers(
     ----------
     markers, counted_alleles, other_alleles : of the training genotypes
     coding : the training genotypes' `Genotypes.coding`; by default the new genotypes'
+    means : the training genotypes' means, which show a marker that counts its other allele unsaid
     max_absent : the largest share of the markers that may be absent or mismatched
     """
     if not 0 <= max_absent <= 1:
@@ -73,10 +77,12 @@ def align_markers(
             f"{listing(genotypes.markers, 3)}, and the model has {listing(names, 3)}."
         )
     signs, notes, warnings = np.ones(len(names), int), [], []
+    unsure = np.ones(len(names), bool)  # whether the alleles leave open which one is counted
     if counted_alleles is not None and genotypes.counted_alleles is not None:
         old = _allele_pairs(counted_alleles, other_alleles)
         new = _allele_pairs(genotypes.counted_alleles, genotypes.other_alleles)
         signs[found] = [_sign(old[k], new[columns[k]]) for k in np.flatnonzero(found)]
+        unsure = np.array([set(pair) in ({"A", "T"}, {"C", "G"}, {""}) for pair in old])
     elif counted_alleles is not None or genotypes.counted_alleles is not None:
         warnings.append(
             "Only one of the model and the new genotypes names its alleles; both are taken to "
@@ -94,6 +100,10 @@ def align_markers(
     new_low, new_high = _new_coding(genotypes, (low, high), warnings)
     slopes = np.where(flipped, -1, 1) * (high - low) / (new_high - new_low)
     offsets = np.where(flipped, high, low) - slopes * new_low
+    if means is not None and (used := np.flatnonzero(unsure & (columns >= 0))).size:
+        found_means = offsets[used] + slopes[used] * sample_means(genotypes, columns[used])
+        shares = ((m - low) / (high - low) for m in (np.asarray(means)[used], found_means))
+        warnings += mirror_warning(names[used], *shares) if low in (0, -high) else []
     for sentence in warnings:
         warn(sentence)
     return Alignment(columns, flipped, mismatched, slopes, offsets, (*warnings, *notes))
@@ -128,7 +138,8 @@ def score(
     used, strips = _centred_strips(genotypes, alignment, means)
     weights = (np.asarray(effects, float)[used].T * alignment.slopes[used]).T
     result = np.empty((genotypes.shape[0], *weights.shape[1:]))
-    for rows, block in strips:
+    total = len(list(spans(genotypes.shape[0], len(means), STRIP_CELLS // 4)))
+    for rows, block in tracked(strips, "genotypes", "scoring", total):
         result[rows] = block @ weights
         if advance:
             advance(len(block))

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from gpmm.errors import DataError, warn
+from gpmm.errors import DataError, listing, warn
 
 MISSING = -127  # a missing call among int8 dosages; float32 dosages use NaN
 CACHED_CELLS = 1 << 20  # a block this size stays in cache through several passes
-_ROUNDING = 0.0101  # imputed dosages can overshoot their range by this much
+ROUNDING = 0.0101  # imputed dosages can overshoot their range by this much
 
 Blocks = Callable[[], Iterator[tuple[slice, slice, np.ndarray]]]
 
@@ -77,7 +77,7 @@ def compact(values: np.ndarray, missing: Iterable[float] = ()) -> np.ndarray:
 
 def check_codes(blocks: Blocks, ids: np.ndarray, markers: np.ndarray, ploidy: int | None) -> None:
     """Refuses infinities, and numbers that are more likely codes for missing calls."""
-    strays = _strays(blocks, ploidy)
+    strays = _strays(blocks, ids, markers, ploidy)
     for rows, columns, block in blocks() if strays else ():
         for row, column in np.argwhere(np.isin(block, strays))[:1]:
             value, marker, name = block[row, column], markers[columns][column], ids[rows][row]
@@ -91,12 +91,17 @@ def check_codes(blocks: Blocks, ids: np.ndarray, markers: np.ndarray, ploidy: in
             )
 
 
-def _strays(blocks: Blocks, ploidy: int | None) -> list[float]:
+def _strays(
+    blocks: Blocks, ids: np.ndarray, markers: np.ndarray, ploidy: int | None
+) -> list[float]:
     low, high = 0, ploidy or 2
     outside: set[float] = set()
     ordinary = above_one = below_zero = rescaled = False
-    for _, _, block in blocks():
-        beyond = (block > high + _ROUNDING) | ((block < low - _ROUNDING) & ~is_missing(block))
+    high_rows, high_columns = np.zeros(len(ids), bool), np.zeros(len(markers), bool)
+    floats = False
+    for rows, columns, block in blocks():
+        floats = block.dtype != np.int8
+        beyond = (block > high + ROUNDING) | ((block < low - ROUNDING) & ~is_missing(block))
         if not ploidy and (negative := beyond & (block >= -1) & (block < 0)).any():
             minus_one = block == -1
             outside.update([-1] if minus_one.any() else [])
@@ -108,12 +113,26 @@ def _strays(blocks: Blocks, ploidy: int | None) -> list[float]:
                 return [np.inf, -np.inf]
             if ploidy:
                 return [values[0]]
+            high_rows[rows] |= beyond.any(axis=1)
+            high_columns[columns] |= beyond.any(axis=0)
             rescaled = rescaled or bool((values != np.rint(values)).any())
             if not rescaled:
                 outside.update(np.unique(values).tolist())
         ordinary = ordinary or bool(((block > 0) & ~beyond).any())
         above_one = above_one or bool(((block > 1) & ~beyond).any())
-    if ploidy or rescaled or not ordinary:  # such as standardised markers, or 0/50/100
+    if ploidy or not (outside or rescaled):
+        return []
+    if floats and (codes := _codes_among_fractions(blocks)):
+        return codes
+    rare = [*markers[high_columns]] if 20 * high_columns.sum() <= len(markers) else []
+    rare = rare or ([*ids[high_rows]] if 20 * high_rows.sum() <= len(ids) else [])
+    confined = (
+        f"Only {listing(rare)} have values outside 0 to 2. If they are not dosages, remove them; "
+        "if they are, pass ploidy= or validate=False."
+    )
+    if rescaled or not ordinary:  # such as standardised markers, or 0/50/100
+        if rare:
+            warn(confined)
         return []
     # Polyploid dosages run on from 2 without a gap, and centred ones run as far below zero.
     while high + 1 in outside:
@@ -125,7 +144,33 @@ def _strays(blocks: Blocks, ploidy: int | None) -> list[float]:
     strays = [value for value in outside if not low <= value <= high]
     if not strays and (low, high) == (0, 3):
         warn(
-            "The dosages run from 0 to 3, as a triploid's do. If 3 marks a missing call, pass "
-            "missing=[3]; if it is a dosage, pass ploidy=."
+            f"The dosages run from 0 to 3, as a triploid's do ({listing(markers[high_columns], 3)}"
+            "). If 3 marks a missing call, pass missing=[3]; if it is a dosage, pass ploidy=."
         )
+    elif rare and not strays:
+        warn(confined)
     return strays
+
+
+def _codes_among_fractions(blocks: Blocks) -> list[float]:
+    """The lowest or highest value, if it looks like a code and stands apart from all the others."""
+    ends = np.empty(0, np.float32)  # the two lowest and the two highest distinct values
+    varied = False  # whether a marker has several fractions, and not just its mean
+    for _, _, block in blocks():
+        values = np.unique(np.append(ends, block[~np.isnan(block)]))
+        ends = values if len(values) < 5 else values[[0, 1, -2, -1]]
+        if not varied:
+            broken = np.abs(block - np.rint(block)) > 0
+            lowest = block.min(axis=0, where=broken, initial=np.inf)
+            varied = bool((lowest < block.max(axis=0, where=broken, initial=-np.inf)).any())
+    if len(ends) < 4:
+        return []
+    low, above, below, high = ends
+    span = below - above
+    negative = low == -1 and varied or low < -1
+    apart = {
+        low: negative and above >= -ROUNDING or above - low > max(1.5, span / 2),
+        high: high > 2 and high - below > (0.98 if varied and high % 2 else max(1.5, span / 2)),
+    }
+    codes = [end for end in apart if end % 1 == 0 or not f"{abs(end):g}".strip("9.")]
+    return [end for end in codes if apart[end]]

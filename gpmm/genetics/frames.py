@@ -30,10 +30,14 @@ def frame_numbers(frame: pd.DataFrame, title: str) -> np.ndarray:
     return result
 
 
-def frame_dosages(frame: pd.DataFrame) -> np.ndarray:
-    """The (individuals, markers) numbers of a frame that is indexed by id."""
+def check_index(frame: pd.DataFrame) -> None:
     if isinstance(frame.index, pd.MultiIndex) or frame.index.hasnans:
         raise DataError("The genotypes' index must hold one id for each row, with none missing.")
+
+
+def frame_dosages(frame: pd.DataFrame) -> np.ndarray:
+    """The (individuals, markers) numbers of a frame that is indexed by id."""
+    check_index(frame)
     values = frame_numbers(frame, "the genotypes")
     if is_unlabelled(frame.index) and values.size:
         first = values[:, 0]

@@ -1,13 +1,15 @@
 """Files to tables, genotypes, kinships and pedigrees."""
 
 from gpmm.io.example import write_simulation
-from gpmm.io.genotypes import read_genotypes
+from gpmm.io.genotypes import GenotypeSource, open_genotypes, read_genotypes
 from gpmm.io.hdf5 import write_hdf5
 from gpmm.io.kinships import read_kinship
 from gpmm.io.pedigrees import read_pedigree
 from gpmm.io.tables import read_table
 
 __all__ = [
+    "GenotypeSource",
+    "open_genotypes",
     "read_genotypes",
     "read_kinship",
     "read_pedigree",

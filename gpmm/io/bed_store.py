@@ -7,6 +7,7 @@ temporary copy is cheaper. Nothing is memory-mapped, so resident memory stays at
 """
 
 import contextlib
+import os
 import shutil
 import tempfile
 import threading
@@ -18,7 +19,9 @@ import numpy as np
 
 from gpmm.errors import FileFormatError
 from gpmm.genetics.codes import MISSING, spans
-from gpmm.genetics.stores import Selection, as_slice, block_of, positions_of
+from gpmm.genetics.stores import Selection, TwoBitCalls, as_slice, block_of, positions_of
+from gpmm.io.bed_bits import read_two_bit
+from gpmm.io.stamps import Stamp
 
 HEADER_BYTES = 3
 PANEL_BYTES = 1 << 24
@@ -34,25 +37,38 @@ class BedStore:
 
     dtype = np.dtype(np.int8)
 
-    def __init__(self, path: Path, shape: tuple[int, int], marker_major: bool = True) -> None:
+    def __init__(
+        self,
+        path: Path,
+        shape: tuple[int, int],
+        marker_major: bool = True,
+        stamp: Stamp | None = None,
+    ) -> None:
         self.path = path.resolve()
         self.shape = shape
         self.marker_major = marker_major
-        self._lock = threading.Lock()
+        self.stamp = stamp or Stamp.of(path)
+        self._locks: dict[int, threading.Lock] = {}  # by process: a fork may copy one that is held
         self._panel = 0, np.empty((0, 0), np.uint8)  # first individual, and packed individuals
         self._passes = 0
         self._copy: IO[bytes] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BedStore, (self.path, self.shape, self.marker_major)
+        return BedStore, (self.path, self.shape, self.marker_major, self.stamp)
+
+    def two_bit(self) -> TwoBitCalls | None:
+        """All the calls in memory at two bits each, if the file's order allows."""
+        with self.stamp.unchanged():
+            return read_two_bit(self.path, self.shape) if self.marker_major else None
 
     def read(self, rows: Selection, columns: Selection) -> np.ndarray:
         people, markers = positions_of(rows, self.shape[0]), positions_of(columns, self.shape[1])
         result = np.empty((len(people), len(markers)), np.int8)
         if not result.size:
             return result
+        lock = self._locks.setdefault(os.getpid(), threading.Lock())
         try:
-            with self._lock, self.path.open("rb", buffering=0) as file:
+            with lock, self.stamp.unchanged(), self.path.open("rb", buffering=0) as file:
                 self._fill(result, file, people, markers)
         except (OSError, EOFError) as error:
             raise FileFormatError(f"{self.path}: cannot be read any more ({error}).") from error
@@ -140,6 +156,7 @@ class BedStore:
                     for start in range(0, self.shape[0], self._panel_height):
                         copy.write(self._load_panel(file, start).data)
                     copy.flush()
+                    self.stamp.check()
                     self._copy = copy
                     weakref.finalize(self, stack.pop_all().close)
         return self._copy is not None
@@ -161,7 +178,16 @@ def _records(
     adjacent = result.shape[1] == stride and isinstance(as_slice(numbers), slice)
     targets = result.reshape(1, -1) if adjacent else result
     for target, place in zip(targets, (offset + stride * numbers).tolist(), strict=False):
-        file.seek(place)
-        if file.readinto(target) != len(target):
-            raise EOFError("it has become shorter")
+        while len(target):
+            if not (count := _read_at(file, target, place)):
+                raise EOFError("it has become shorter")
+            target, place = target[count:], place + count
     return result
+
+
+def _read_at(file: Any, target: np.ndarray, place: int) -> int:
+    """Reads without moving the file's position, which forked processes share."""
+    if hasattr(os, "preadv"):
+        return os.preadv(file.fileno(), [target.data], place)
+    file.seek(place)  # Windows, which cannot fork
+    return file.readinto(target)

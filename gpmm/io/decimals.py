@@ -1,12 +1,13 @@
 """A compiled parser of plain decimals, for genotype tables large enough to repay loading numba."""
 
-import numba
 import numpy as np
+
+from gpmm.compiled import compiled
 
 _MINUS, _POINT, _ZERO, _N, _A = b"-.0NA"
 
 
-@numba.njit(cache=True)
+@compiled
 def parse_decimals(text: np.ndarray, separator: int, values: np.ndarray) -> bool:
     """Fills ``values`` from bytes in which every cell, the last too, ends with the separator.
 

@@ -9,16 +9,22 @@ from pathlib import Path
 from statistics import median_high
 
 from gpmm.errors import FileFormatError, OptionError
+from gpmm.genetics.names import bare_name
 from gpmm.io import limits
 from gpmm.io.files import container
-from gpmm.io.parquet import ParquetLines
+from gpmm.io.parquet import FrameLines, read_parquet
+from gpmm.io.r_objects import RFile
 from gpmm.io.text import Line, Source, TextFile
 from gpmm.io.workbooks import Sheet
+
+__all__ = ["SPACES", "Delimited", "Row", "bare_name", "is_number", "open_source"]
 
 SPACES = " "  # as a separator: any run of spaces and tabs
 Row = tuple[int, list[str]]  # the number of its first line, and its cells
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+# Inside a cell: two numbers that are not one with its thousands apart, or a word and a fraction.
+_TWO_CELLS = re.compile(r"(?:^|\s)(?:[-+]?[\d.,]+|NA) +(?!\d{3}\b)(?:[-+]?\d|NA)|[^\s\d] +[-+]?\d+\.\d")
 _QUOTED = re.compile(r'"[^"]*"')
 _SEPARATOR_LINE = re.compile(r'"?sep=([\t -!#-~])"?\s*')
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "\\s+": SPACES}
@@ -28,26 +34,29 @@ def is_number(cell: str) -> bool:
     return len(cell) < 100 and _NUMBER.fullmatch(cell) is not None
 
 
-def bare_name(name: str) -> str:
-    """A column's name in small letters, without punctuation."""
-    return "".join(filter(str.isalnum, name.lower()))
-
-
 def open_source(
     path: Path,
     encoding: str | None = None,
     sheet: str | int | None = None,
     skip_rows: int | Iterable[int] | None = None,
+    object: str | None = None,
 ) -> Source:
-    """The lines of a text file, a workbook or a Parquet file."""
+    """The lines of a text file, a workbook, a Parquet file or a table in one of R's files."""
     kind = container(path)
+    if kind == "r":
+        objects = RFile(path)
+        return FrameLines(path, objects.table(objects.choose(object)).frame())
+    if object is not None:
+        raise OptionError(f"object= is for R's files, and {path} is not one.")
     if kind == "xlsx":
         return Sheet(path, sheet, skip_rows)
     if sheet is not None:
         raise OptionError(f"sheet= is for workbooks, and {path} is not one.")
     if kind in ("bed", "hdf5"):
         raise FileFormatError(f"{path}: it is a binary {kind} file, as read_genotypes reads.")
-    return ParquetLines(path) if kind == "parquet" else TextFile(path, encoding, skip_rows)
+    if kind == "parquet":
+        return FrameLines(path, read_parquet(path, unnamed_index=True))
+    return TextFile(path, encoding, skip_rows)
 
 
 class Delimited:
@@ -112,8 +121,11 @@ class Delimited:
                 raise self.error(f"a quotation mark is out of place ({error}).") from error
         return [cell.strip() for cell in cells]
 
-    def split_labels(self, line: str, count: int) -> tuple[list[str], str | None]:
-        """A line's first cells, and the text of the others, or None if there are no others."""
+    def split_labels(self, line: str, count: int, others: int = 0) -> tuple[list[str], str | None]:
+        """A line's first cells, and the text of the others, or None if there are no others.
+
+        Quoted cells are read faster if ``others`` says how many there should be.
+        """
         if self.separator == SPACES:
             line = self._tidy(line)
             line = " ".join(line.split()) if "  " in line and '"' not in line else line
@@ -123,11 +135,13 @@ class Delimited:
             labels.append((found[2] if found[1] is None else found[1].replace('""', '"')).strip())
             place = found.end()
         rest = line[place:]
+        if '"' in rest and rest.count(self.separator) + 1 == others > 100:
+            rest = rest.replace('"', "") if not rest.count('"') % 2 else rest
         if len(labels) < count or '"' in rest or (self.separator == SPACES and "  " in rest):
             cells = self.split(line)
             labels = (cells + [""] * count)[:count]
-            others = [cell.replace(self.separator, ".") for cell in cells[count:]]  # "0,5"
-            return labels, self.separator.join(others) if others else None
+            cells = [cell.replace(self.separator, ".") for cell in cells[count:]]  # "0,5"
+            return labels, self.separator.join(cells) if cells else None
         return labels, rest if rest or line.endswith(self.separator) or not count else None
 
     def header_place(self) -> int:
@@ -175,9 +189,34 @@ def _guess_separator(lines: list[Line]) -> str:
     later = texts[len(texts) // 2 :]
     if not count or 2 * sum(mark in text for text in later) < len(later):
         return SPACES
+    if mark == "\t" and _tabs_and_spaces([line for _, line in lines]):
+        return SPACES
     spaced = all(len(text.split()) > 1 for text in texts)
     if mark == "," and spaced and not any(re.search(r"(?<!\d),|,(?!\d)", text) for text in texts):
         return SPACES  # every comma is a decimal one
     if mark == "|" and spaced and count < len(texts):
         return SPACES
     return mark
+
+
+def _tabs_and_spaces(texts: list[str]) -> bool:
+    """Whether spaces part cells too: only so do the lines agree, or cells hold one value each."""
+    if not any(" " in text or "\t\t" in text for text in texts):
+        return False
+    texts = [_QUOTED.sub("x", text.rstrip()) for text in texts]
+    later = texts[len(texts) // 2 :]
+    width, tabs = len(later[-1].split()), later[-1].count("\t")
+    rows = list(
+        dropwhile(lambda t: len(t.split()) < width - 1 and t.count("\t") < max(1, tabs), texts)
+    )
+    if len(rows) < 2 or len(rows[0].split()) not in (width - 1, width):
+        return False
+    if any(len(text.split()) != width for text in rows[1:]):
+        return False
+    counts = {text.count("\t") for text in rows[1:]}
+    if not any(" " in cell.strip() for text in rows for cell in text.split("\t")):
+        return len(counts) > 1 and not rows[0].startswith("\t")  # runs of tabs align the columns
+    if len(rows[0].split()) < width:  # R's header has no cell for the row names
+        return rows[0].count("\t") not in (tabs - 1, tabs) and len(counts) > 1
+    uneven = counts != {rows[0].count("\t")} and counts != {rows[0].count("\t") + 1}
+    return uneven or all(map(_TWO_CELLS.search, later))

@@ -3,8 +3,10 @@
 import bz2
 import contextlib
 import gzip
+import io
 import lzma
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
@@ -12,6 +14,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from gpmm.errors import DataError, FileFormatError, GpmmError, LimitError, OptionError, suggestion
+from gpmm.io import limits
 
 FilePath = str | os.PathLike[str]
 
@@ -30,9 +33,12 @@ _FOREIGN = {
     b"BCF\x02": "a BCF file. Convert it with 'bcftools view -Oz'",
     b"\x6c\x1b\x10": "a PLINK 2 .pgen file. Convert it with 'plink2 --make-bed'",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it first",
-    b"X\n\x00\x00": "an R data file. Write it from R with write.csv",
-    b"RDX": "an R data file. Write it from R with write.csv",
 }
+_PACKINGS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+_PACKED_SUFFIXES = ".gz", ".bgz", ".bz2", ".xz", ".zip"
+_R_DATA = re.compile(rb"(RD[XA][23]\r?\n)?(X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n[0-9]{6})")
+_BGZIP_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+_SAMPLE = 1 << 24  # unpacked bytes from which a file's size is projected
 
 
 def existing(path: FilePath) -> Path:
@@ -52,11 +58,21 @@ def existing(path: FilePath) -> Path:
 
 
 def companion(path: Path, suffix: str) -> Path:
-    """The file that goes with another and differs in its suffix, in either case."""
-    for spelling in (suffix, suffix.upper()):
-        if os.path.isfile(found := path.with_suffix(spelling)):
+    """The file that goes with another and differs in its suffix, in either case, packed or not."""
+    bare = _unpacked_name(path)
+    for spelling in (suffix, suffix.upper(), *(suffix + end for end in _PACKED_SUFFIXES)):
+        if os.path.isfile(found := bare.with_suffix(spelling)):
             return found
-    raise FileFormatError(f"{path}: it needs {path.with_suffix(suffix).name} beside it.")
+    raise FileFormatError(f"{path}: it needs {bare.with_suffix(suffix).name} beside it.")
+
+
+def content_suffix(path: Path) -> str:
+    """The suffix in small letters, less that of any compression."""
+    return _unpacked_name(path).suffix.lower()
+
+
+def _unpacked_name(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() in _PACKED_SUFFIXES else path
 
 
 def chosen(value: Any, name: str, choices: Iterable[str]) -> None:
@@ -94,14 +110,21 @@ def through_library(path: Path, kind: str) -> Iterator[None]:
 
 
 def container(path: Path) -> str:
-    """What the first bytes say: a compression, "xlsx", "parquet", "hdf5", "bed" or "plain"."""
+    """What the first bytes say: a compression, "xlsx", "parquet", "hdf5", "bed", "r" or "plain"."""
     with path.open("rb") as file:
-        start = file.read(10)
-    kind = next((kind for sign, kind in _SIGNATURES.items() if start.startswith(sign)), "plain")
+        start = file.read(32)
+    kind = _signature(start)
     if kind == "zip":
         with through_library(path, "zip"), zipfile.ZipFile(path) as archive:
             return "xlsx" if "xl/workbook.xml" in archive.namelist() else kind
-    return kind
+    if kind in _PACKINGS:
+        with _PACKINGS[kind](path) as stream:
+            start = stream.read(32)
+    return "r" if _R_DATA.match(start) else kind
+
+
+def _signature(start: bytes) -> str:
+    return next((kind for sign, kind in _SIGNATURES.items() if start.startswith(sign)), "plain")
 
 
 def refuse_foreign(path: Path, start: bytes) -> None:
@@ -114,9 +137,17 @@ def refuse_foreign(path: Path, start: bytes) -> None:
 @contextlib.contextmanager
 def unpacked(path: Path) -> Iterator[tuple[Any, IO[bytes]]]:
     """A stream of the file's content, and the file itself, whose position shows the progress."""
-    kind = container(path)
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(path.open("rb"))
+        kind = _signature(start := file.read(18))
+        if kind == "gzip" and start[3:4] == b"\4" and start[12:16] == b"BC\2\0":
+            file.seek(max(0, path.stat().st_size - len(_BGZIP_END)))
+            if file.read() != _BGZIP_END:
+                raise FileFormatError(
+                    f"{path}: it is cut short: bgzip's last block is missing. If it is whole and "
+                    "was only written without one, unpack it with gunzip."
+                )
+        file.seek(0)
         stream: Any = file
         if kind == "zip":
             with through_library(path, "zip"):
@@ -130,7 +161,36 @@ def unpacked(path: Path) -> Iterator[tuple[Any, IO[bytes]]]:
                         "if it is a spreadsheet, save it as .xlsx or CSV."
                     )
                 stream = stack.enter_context(archive.open(names[0]))
-        elif kind in ("gzip", "bzip2", "xz"):
-            opener: Any = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}[kind]
-            stream = stack.enter_context(opener(file))
+        elif kind in _PACKINGS:
+            stream = stack.enter_context(_PACKINGS[kind](file))
         yield stream, file
+
+
+def unpacked_size(path: Path) -> float:
+    """The size of the content, projected from its start; too much for the file is refused."""
+    packed = path.stat().st_size
+    with _Sipped(path) as file:
+        kind, size = _signature(file.read(18)), 0.0
+        file.seek(0)
+        if kind == "zip":
+            with through_library(path, "zip"), zipfile.ZipFile(path) as archive:
+                size = sum(part.file_size for part in archive.infolist())
+        elif kind in _PACKINGS:
+            with _PACKINGS[kind](file) as stream:
+                while size < _SAMPLE and (piece := stream.read(1 << 20)):
+                    size += len(piece)
+                size *= packed / file.tell() if stream.read(1) else 1
+        else:
+            return packed
+    limits.check_unpacking(path, packed, size)
+    return size
+
+
+class _Sipped(io.FileIO):
+    """Gives a little at a time, so that its position shows how much has been unpacked.
+
+    How far a decompressor would otherwise read ahead depends on the version of Python.
+    """
+
+    def read(self, size: int | None = -1) -> bytes:
+        return super().read(1024 if size is None or size < 0 else min(size, 1024))

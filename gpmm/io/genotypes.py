@@ -1,24 +1,26 @@
-"""Telling genotype formats apart, and reading any of them."""
+"""Opening genotypes, from a file in any known format or from a table."""
 
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any, TypeAlias
 
-from gpmm.errors import FileFormatError, OptionError
+import pandas as pd
+
+from gpmm.errors import DataError, OptionError
 from gpmm.genetics import Genotypes
-from gpmm.io.blupf90 import is_blupf90, read_blupf90
+from gpmm.genetics.labels import as_labels, check_unique
+from gpmm.genetics.tables import as_genotypes
+from gpmm.io.amendments import add_map, merge_repeated
 from gpmm.io.cells import Missing
-from gpmm.io.delimited import Delimited, open_source
-from gpmm.io.dosage_tables import RAW_HEADER, read_dosage_table, read_raw
-from gpmm.io.files import FilePath, chosen, companion, container, existing, reading
-from gpmm.io.hapmap import is_hapmap_header, read_hapmap
-from gpmm.io.hdf5 import read_hdf5
-from gpmm.io.markers import Options, Parsed
-from gpmm.io.plink import read_bed
-from gpmm.io.text import Source
-from gpmm.io.vcf import read_vcf
+from gpmm.io.files import FilePath, chosen, companion, existing, reading
+from gpmm.io.formats import FORMATS, GenotypeFile, recognise
+from gpmm.io.formats.illumina import STRANDS
+from gpmm.io.markers import Options
 
-FORMATS = ("bed", "raw", "vcf", "hapmap", "blupf90", "hdf5", "table")
+GenotypeSource: TypeAlias = Genotypes | pd.DataFrame | FilePath  # or a table of polars or Arrow
+
+_MAIN_SUFFIXES = {".bim": ".bed", ".fam": ".bed", ".map": ".ped"}
 
 
 def read_genotypes(
@@ -26,66 +28,108 @@ def read_genotypes(
     *,
     format: str | None = None,
     on_disk: bool | None = False,
-    missing: Iterable[object] | str | float = (),
+    missing: Iterable[Any] | str | float = (),
     ploidy: int | None = None,
     validate: bool = True,
     individuals: str | None = None,
-    known_ids: Iterable[object] | None = None,
+    known_ids: Iterable[Any] | None = None,
     field: str | None = None,
     marker_map: FilePath | None = None,
     dataset: str | None = None,
+    object: str | None = None,
+    merge_replicates: bool = False,
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
     skip_rows: int | Iterable[int] | None = None,
 ) -> Genotypes:
-    """Reads PLINK, VCF, HapMap, BLUPF90, HDF5 or a numeric table, told apart by their content.
+    """Reads dosages or calls in letters, from a table or a program's or laboratory's own file.
 
     Parameters
     ----------
-    format : "bed", "raw", "vcf", "hapmap", "blupf90", "hdf5" or "table"
+    path : the file, which may be compressed; for PLINK, any of its files or their prefix
+    format : by default told from the content; "bed", "ped", "raw", "traw", "vcf", "hapmap",
+        "blupf90", "dart", "illumina", "kasp", "flapjack", "qtl2", "r", "hdf5" or "table"
     on_disk : whether to leave a ``.bed`` or HDF5 file on disk, and read strips when they are
         needed; None does so if the format allows
     missing : numbers or words that mark a missing call, besides the format's own
     ploidy : the largest dosage possible; by default the format's, or judged from the values
-    validate : whether to refuse stray codes, such as 9 among 0/1/2
+    validate : whether to refuse stray codes, such as 9 among 0/1/2, and to leave out a column
+        whose values are not dosages
     individuals : "rows" or "columns", for a table or HDF5
     known_ids : ids that the file should have, which tell a table's rows from its columns
-    field : "GT" or "DS", for VCF; by default GT if the first site has it
-    marker_map : for BLUPF90, a table with the columns SNP_ID, CHR and POS
+    field : "GT" or "DS" for VCF; "Top", "Forward", "Plus", "AB" or "Design" for an Illumina
+        report; by default the first of these that the file has
+    marker_map : a table of the markers' names, chromosomes and positions
     dataset : the name of the matrix in an HDF5 file that has several
+    object : the name of the matrix or data frame in an ``.RData`` file that has several
+    merge_replicates : whether samples with the same id become one, rather than an error
     separator, decimal, encoding, sheet, skip_rows : as for `read_table`
+
+    Returns
+    -------
+    Genotypes
+        Its ``counted_alleles`` say which allele each dosage counts, where the file tells, and its
+        ``notes`` what was unusual.
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> gpmm.read_genotypes("data/genotypes.bed").shape
+    (200, 500)
+    >>> with open("calls.csv", "w") as file:
+    ...     print("line,m1,m2", "oak,AA,CT", "elm,AG,TT", "ash,GG,?", sep="\\n", file=file)
+    >>> calls = gpmm.read_genotypes("calls.csv")
+    >>> calls.to_frame()
+          m1   m2
+    oak  0.0  1.0
+    elm  1.0  2.0
+    ash  2.0  NaN
+    >>> calls.counted_alleles.tolist()
+    ['G', 'T']
     """
     chosen(format, "format", FORMATS)
     chosen(individuals, "individuals", ["rows", "columns"])
-    chosen(field, "field", ["GT", "DS"])
+    chosen(field, "field", ["GT", "DS", *STRANDS])
     chosen(decimal, "decimal", ".,")
+    if ploidy is not None and ploidy not in range(1, 127):
+        raise OptionError(f"ploidy must be a whole number from 1 to 126, not {ploidy!r}.")
     options = Options(
         missing=Missing.of(missing),
         on_disk=on_disk is None or bool(on_disk),
         individuals=individuals,
-        known_ids=known_ids,
+        known=frozenset(() if known_ids is None else as_labels(known_ids)),
         field=field,
-        marker_map=marker_map,
         dataset=dataset,
         separator=separator,
         decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        skip_rows=skip_rows,
+        object=object,
+        ploidy=ploidy,
+        validate=validate,
     )
-    file = _main_file(path)
-    with reading(file):
-        kind = format or ("bed" if file.suffix.lower() == ".bed" else container(file))
-        if kind == "bed":
-            parsed = read_bed(file, options, encoding)
-        elif kind == "hdf5":
-            parsed = read_hdf5(file, options)
-        elif on_disk:
+    file = GenotypeFile(_main_file(path), options)
+    with reading(file.path):
+        found = FORMATS[format] if format else recognise(file)
+        if on_disk and not found.on_disk:
             raise OptionError(
-                f"{file}: only .bed and HDF5 files can stay on disk. Convert it with "
+                f"{file.path}: only .bed and HDF5 files can stay on disk. Convert it with "
                 "gpmm.io.write_hdf5(gpmm.read_genotypes(path), 'genotypes.h5')."
             )
-        else:
-            parsed = _read_text(open_source(file, encoding, sheet, skip_rows), format, options)
+        parsed = found.read(file)
+        if marker_map is not None:
+            add_map(parsed, existing(marker_map))
+        if merge_replicates:
+            merge_repeated(parsed)
+        try:
+            check_unique(as_labels(parsed.ids), "The genotypes have duplicate ids")
+        except DataError as error:
+            raise DataError(
+                f"{error} If they are replicates, pass merge_replicates=True."
+            ) from None
         return Genotypes(
             parsed.dosages,
             parsed.ids,
@@ -97,27 +141,42 @@ def read_genotypes(
         )
 
 
+def open_genotypes(
+    source: GenotypeSource,
+    *,
+    on_disk: bool | None = None,
+    known_ids: Iterable[Any] | None = None,
+    id: str | None = None,
+) -> Genotypes:
+    """Genotypes from anything that ``genotypes=`` takes.
+
+    Parameters
+    ----------
+    source : a `Genotypes`, a path, a DataFrame indexed by id, or a table of polars or Arrow
+    on_disk, known_ids : as for `read_genotypes`, for a path
+    id : the name of the column of ids in a table of polars or Arrow, if it has such a column
+
+    Returns
+    -------
+    Genotypes
+
+    Examples
+    --------
+    >>> import pyarrow
+    >>> from gpmm.io import open_genotypes
+    >>> open_genotypes(pyarrow.table({"line": ["oak", "elm"], "m1": [0, 2]})).ids.tolist()
+    ['oak', 'elm']
+    """
+    if isinstance(source, str | os.PathLike):
+        return read_genotypes(source, on_disk=on_disk, known_ids=known_ids)
+    return as_genotypes(source, id)
+
+
 def _main_file(path: FilePath) -> Path:
-    """PLINK's three files may be named by any of them, or by their prefix."""
+    """PLINK's files may be named by any of them, or by their prefix."""
     if isinstance(path, str | os.PathLike) and not os.path.isfile(path):
-        path = f"{os.fspath(path)}.bed" if os.path.isfile(f"{os.fspath(path)}.bed") else path
+        whole = (f"{os.fspath(path)}{suffix}" for suffix in (".bed", ".ped"))
+        path = next(filter(os.path.isfile, whole), path)
     file = existing(path)
-    if file.suffix.lower() == ".ped" and os.path.isfile(file.with_suffix(".map")):
-        raise FileFormatError(f"{file}: convert a .ped file with 'plink --make-bed'.")
-    return companion(file, ".bed") if file.suffix.lower() in (".bim", ".fam") else file
-
-
-def _read_text(source: Source, format: str | None, options: Options) -> Parsed:
-    lines = [line for _, line in source.head()]
-    if format == "vcf" or (format is None and lines[0].startswith("#CHROM\tPOS\tID\tREF\tALT\tQ")):
-        return read_vcf(source, options)
-    bare = source.separator is None and options.separator is None and "," not in lines[0]
-    if format == "blupf90" or (format is None and bare and is_blupf90(lines[0])):
-        return read_blupf90(source, options)
-    table = Delimited(source, options.separator)
-    header = table.head[table.header_place()][1]
-    if format == "hapmap" or (format is None and is_hapmap_header(header)):
-        return read_hapmap(table, options)
-    if format == "raw" or (format is None and [c.upper() for c in header[:6]] == RAW_HEADER):
-        return read_raw(table, options)
-    return read_dosage_table(table, options)
+    main = _MAIN_SUFFIXES.get(file.suffix.lower())
+    return companion(file, main) if main else file

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from gpmm.errors import listing
-from gpmm.genetics.stores import Store
+from gpmm.genetics.stores import Selection, Store
 from gpmm.io.cells import Missing
-from gpmm.io.files import FilePath
 from gpmm.io.text import Source
 
 
@@ -22,12 +21,17 @@ class Options:
     missing: Missing
     on_disk: bool
     individuals: str | None
-    known_ids: Iterable[object] | None
+    known: frozenset[str]  # ids
     field: str | None
-    marker_map: FilePath | None
     dataset: str | None
     separator: str | None
     decimal: str | None
+    encoding: str | None
+    sheet: str | int | None
+    skip_rows: int | Iterable[int] | None
+    object: str | None
+    ploidy: int | None
+    validate: bool
 
 
 @dataclass
@@ -41,6 +45,12 @@ class Parsed:
     ploidy: int | None = None
     checked: bool = False
     notes: list[str] = field(default_factory=list)
+
+    def keep_labels(self, rows: Selection, columns: Selection) -> None:
+        """Keeps the labels of some individuals and markers, whose dosages the caller has kept."""
+        self.ids = np.array(self.ids, object)[rows]
+        self.markers = np.array(self.markers, object)[columns]
+        self.fields = {name: np.asarray(cells)[columns] for name, cells in self.fields.items()}
 
 
 class Sites:
@@ -98,20 +108,11 @@ class Sites:
         return Parsed(dosages, ids, names, fields, ploidy=2, checked=True, notes=notes)
 
 
-def many_alleles_note(names: list[str], calls: int) -> list[str]:
-    """The sentence on sites with more than two alleles, if there are any."""
-    sentence = (
-        f"{len(names):,} sites have more than two alleles ({listing(names, 3)}); two were kept, "
-        f"and {calls:,} calls with another became missing."
-    )
-    return [sentence] if names else []
-
-
 def numbered_markers(count: int) -> list[str]:
     """Names for the markers of a file that has none."""
     return [f"SNP{number}" for number in range(1, count + 1)]
 
 
-def as_positions(cells: Iterable[object]) -> np.ndarray:
+def as_positions(cells: Iterable[Any]) -> np.ndarray:
     """Positions as numbers, NaN where they are not."""
     return pd.to_numeric(pd.Series(list(cells), dtype=object), errors="coerce").to_numpy()

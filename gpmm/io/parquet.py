@@ -1,4 +1,4 @@
-"""Parquet files, as a table or as tab-separated lines."""
+"""Parquet files as tables, and tables as tab-separated lines."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -39,14 +39,14 @@ def read_parquet(path: Path, *, unnamed_index: bool = False) -> pd.DataFrame:
         return frame.reset_index(drop=not (labelled or any(frame.index.names)))
 
 
-class ParquetLines(Source):
-    """For the readers of matrices and pedigrees, which work on lines."""
+class FrameLines(Source):
+    """A table in memory, for the readers of matrices and pedigrees, which work on lines."""
 
     separator = "\t"
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, frame: pd.DataFrame) -> None:
         super().__init__(path, skip_rows=0)
-        self._frame = read_parquet(path, unnamed_index=True)
+        self._frame = frame
 
     def all_lines(self) -> Iterator[str]:
         yield tab_separated(self._frame.columns)

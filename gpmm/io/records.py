@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpmm.errors import warn
+from gpmm.genetics.names import TOTALS
 from gpmm.io import limits
 from gpmm.io.cells import MISSING_WORDS
 from gpmm.io.delimited import SPACES, Delimited, Row, bare_name
 from gpmm.io.matrices import batches
-from gpmm.io.names import TOTALS
 from gpmm.io.text import Line
 
 _BATCH_CELLS = 200_000
@@ -27,16 +27,16 @@ def text_columns(table: Delimited, names: list[str], first: int) -> tuple[np.nda
     import pyarrow.compute as pc
 
     budget, size = limits.Budget(table.source.path), 0
-    numbers, pieces = [], []
-    for some, arrays in _pieces(table, names, first) if names else ():
+    numbers, parts = [], []
+    for some, arrays in pieces(table, names, first) if names else ():
         numbers.append(np.array(some))
-        pieces.append(arrays)
+        parts.append(arrays)
         size += sum(3 * array.nbytes + _CELL_BYTES * len(array) + 500 for array in arrays)
         budget.check(size, table.source.share)
     if not numbers:
         raise table.error("it has a header and no rows.")
     lines = np.concatenate(numbers)
-    columns = [pa.concat_arrays(parts) for parts in zip(*pieces, strict=True)]
+    columns = [pa.concat_arrays(some) for some in zip(*parts, strict=True)]
     kept, marks = np.full(len(lines), len(columns) == 1), pa.array(MISSING_WORDS, pa.large_string())
     for column in columns:
         if not kept.all():  # a row with no value at all is an empty row
@@ -50,8 +50,11 @@ def text_columns(table: Delimited, names: list[str], first: int) -> tuple[np.nda
     return lines[kept], columns if kept.all() else [column.filter(kept) for column in columns]
 
 
-def _pieces(table: Delimited, names: list[str], first: int) -> Iterator[Piece]:
-    """Arrow parses regular rows. From the first irregular batch on, rows are split one by one."""
+def pieces(table: Delimited, names: list[str], first: int, whole: bool = False) -> Iterator[Piece]:
+    """Arrow parses regular rows. From the first irregular batch on, rows are split one by one.
+
+    With ``whole``, a row with too few cells is an error.
+    """
     import pyarrow as pa
 
     width = len(names)
@@ -61,7 +64,7 @@ def _pieces(table: Delimited, names: list[str], first: int) -> Iterator[Piece]:
         yield [number for number, _ in batch], arrays
     else:
         return
-    rows = _even_rows(table, names, batch[0][0])
+    rows = _even_rows(table, names, batch[0][0], whole)
     while some := list(islice(rows, max(20, _BATCH_CELLS // width))):
         flat = list(chain.from_iterable(cells for _, cells in some))
         arrays = [pa.array(flat[place::width], pa.large_string()) for place in range(width)]
@@ -89,12 +92,12 @@ def _regular(batch: list[Line], separator: str, width: int) -> list[Any] | None:
     return None
 
 
-def _even_rows(table: Delimited, names: list[str], first: int) -> Iterator[Row]:
+def _even_rows(table: Delimited, names: list[str], first: int, whole: bool) -> Iterator[Row]:
     width, short, count = len(names), 0, 0
     needed = max((place + 1 for place, name in enumerate(names) if name), default=0)
     for number, cells in table.rows(first):
         if len(cells) != width:
-            shifted = table.separator == SPACES and len(cells) < needed
+            shifted = (whole or table.separator == SPACES) and len(cells) < needed
             if shifted or any(cell.strip() for cell in cells[width:]):
                 raise table.error(
                     f"there are {len(cells):,} cells, and {width:,} in the header. Quote cells "

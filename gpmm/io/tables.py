@@ -9,13 +9,16 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from gpmm.errors import OptionError, listing, suggestion
+from gpmm.errors import DataError, OptionError, listing, suggestion
+from gpmm.genetics import names
+from gpmm.genetics.interchange import as_pandas
 from gpmm.genetics.labels import as_label
-from gpmm.io import limits, names, records
-from gpmm.io.cells import Column, Missing, decimal_marks
+from gpmm.io import limits, records
+from gpmm.io.cells import MISSING_WORDS, Column, Missing, decimal_marks
 from gpmm.io.delimited import SPACES, Delimited, Row, bare_name, is_number, open_source
 from gpmm.io.files import FilePath, chosen, container, existing, reading
 from gpmm.io.parquet import read_parquet
+from gpmm.io.r_objects import RFile
 
 _TASSEL_TAG = re.compile(r"<(trait|phenotype|covariate|factor|data|numeric|use|header\b.*)>", re.I)
 
@@ -40,13 +43,15 @@ def read_table(
     sheet: str | int | None = None,
     skip_rows: int | Iterable[int] | None = None,
     format: str | None = None,
+    object: str | None = None,
 ) -> pd.DataFrame:
-    """Reads delimited text, TASSEL's trait files, an ``.xlsx`` sheet or Parquet.
+    """Reads delimited text, TASSEL's trait files, an ``.xlsx`` sheet, Parquet or R's files.
 
     A column becomes numbers only if nothing is lost, so ids such as ``02003`` stay text.
 
     Parameters
     ----------
+    path : the file, which may be compressed
     missing : words or numbers that mark a missing value, besides empty, NA, NaN, ., - and *
     text_columns : columns to keep as written, in which only an empty cell is missing
     column_names : for a file that has no header
@@ -56,15 +61,35 @@ def read_table(
     sheet : the name of a workbook's sheet, or its position from 0
     skip_rows : the number of lines above the header, or a list of line numbers from 1 to leave out
     format : "table" or "tassel"
+    object : the name of the data frame or matrix, in an ``.RData`` file that has several
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per record. Row names from R become a first column, ``id``.
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> pheno = gpmm.read_table("data/pheno.csv", missing=[-999])
+    >>> list(pheno.columns[:2])
+    ['line', 'env']
     """
     chosen(decimal, "decimal", ".,")
     chosen(format, "format", ["table", "tassel"])
     verbatim = [text_columns] if isinstance(text_columns, str) else list(text_columns)
     file, marks = existing(path), Missing.of(missing)
     with reading(file):
-        if container(file) == "parquet":
-            return _with_options(read_parquet(file), marks, verbatim)
-        source = open_source(file, encoding, sheet, skip_rows)
+        if (kind := container(file)) == "r":
+            objects = RFile(file)
+            frame = objects.table(objects.choose(object)).frame()
+            if frame.columns.has_duplicates:
+                repeated = listing(frame.columns[frame.columns.duplicated()])
+                raise DataError(f"the header has duplicate names: {repeated}.")
+            return _with_options(frame, marks, verbatim)
+        if kind == "parquet" and object is None:
+            return _with_options(as_pandas(read_parquet(file)), marks, verbatim)
+        source = open_source(file, encoding, sheet, skip_rows, object)
         table = Delimited(source, separator, limits.TABLE_COLUMNS)
         header = _header(table, column_names, format)
         marks = Missing.of([*marks.words, *header.missing])
@@ -93,7 +118,8 @@ def _header(table: Delimited, given: Sequence[str] | None, format: str | None) -
     number, cells = table.head[place]
     numbers = [cell for cell in cells if is_number(cell)]
     fractions = any(not cell.isdecimal() for cell in numbers) and len(numbers) < 50
-    if (fractions or len(numbers) == len(cells)) and not table.source.header_given:
+    alike = _is_like_the_rest(cells, [row for _, row in table.head[place + 1 :]])
+    if (fractions or alike or len(numbers) == len(cells)) and not table.source.header_given:
         raise table.error(
             f"the header should be here, but this looks like data: {listing(cells)}. Pass "
             f"column_names= if there is no header, or skip_rows={number - 1} if this is it.",
@@ -105,6 +131,22 @@ def _header(table: Delimited, given: Sequence[str] | None, format: str | None) -
     if _has_row_names(table, len(cells), body):
         cells = ["", *cells]
     return _Header(cells, body[0][0] if body else number + len(cells) + 1)
+
+
+def _is_like_the_rest(first: list[str], body: list[list[str]]) -> bool:
+    """Whether a row has numbers above numbers, and a label that recurs or is numbered as theirs."""
+    columns = zip(*(row for row in body if len(row) == len(first)), strict=True)
+    numbers = labels = False
+    for name, cells in zip(first[:200], columns, strict=False):
+        filled = [cell for cell in cells if cell not in MISSING_WORDS]
+        if 2 * sum(map(is_number, filled)) > len(filled):
+            if not (is_number(name) or name in MISSING_WORDS[1:]):
+                return False
+            numbers = numbers or is_number(name)
+        elif name and not is_number(name):
+            pattern = re.sub("[0-9]+", "0", name)
+            labels = labels or any(re.sub("[0-9]+", "0", cell) == pattern for cell in filled)
+    return numbers and labels
 
 
 def _has_row_names(table: Delimited, width: int, body: list[Row]) -> bool:

@@ -5,15 +5,18 @@ import io
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from pathlib import Path
 
 from gpmm.errors import FileFormatError, OptionError, warn
 from gpmm.io import limits
-from gpmm.io.files import refuse_foreign, unpacked
+from gpmm.io.files import refuse_foreign, unpacked, unpacked_size
+from gpmm.progress import ProgressBar
 
 Line = tuple[int, str]  # its number from 1, and its text
 
 _PIECE = 1 << 20
+_QUIET = 1 << 23  # bytes that are read with no progress bar
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -34,12 +37,18 @@ class Source:
     def __init__(self, path: Path, skip_rows: int | Iterable[int] | None = None) -> None:
         self.path = path
         self.share = 1.0  # of the file, that the lines given so far make up
+        self.unterminated = False  # whether the last line was found to have no line end
+        self._first = 0
         self.header_given = isinstance(skip_rows, int)
         try:
             rows = () if skip_rows is None else skip_rows
             self._skipped = range(rows + 1) if isinstance(rows, int) else {int(n) for n in rows}
         except (TypeError, ValueError) as error:
             raise OptionError("skip_rows must be a count, or a list of line numbers.") from error
+
+    def skip_to(self, line: int) -> None:
+        """From here on, the lines above this one are passed over, and it is the header."""
+        self._first, self.header_given = line, True
 
     def all_lines(self) -> Iterator[str]:
         raise NotImplementedError
@@ -48,6 +57,8 @@ class Source:
         """The lines that hold something, less ``##`` comments and those the user skips."""
         passed, skipped = 0, self._skipped
         for number, line in enumerate(self.all_lines(), 1):
+            if number < self._first:
+                continue
             plain = line[:1].isalnum()
             if number in skipped or not plain and (line[:2] == "##" or _EMPTY.match(line)):
                 passed += 1
@@ -84,15 +95,9 @@ class TextFile(Source):
         super().__init__(path, skip_rows)
         self._warned = False
         self._packed_size = path.stat().st_size
-        with unpacked(path) as (stream, file):
+        with unpacked(path) as (stream, _):
             start = stream.read(4096)
-            self._size = float(self._packed_size)
-            if stream is not file:  # project the size from a sample, to refuse before parsing
-                size = len(start)
-                while size < 16 * _PIECE and (piece := stream.read(_PIECE)):
-                    size += len(piece)
-                self._size = size * (self._packed_size / file.tell() if stream.read(1) else 1)
-                limits.check_unpacking(path, self._packed_size, self._size)
+        self._size = unpacked_size(path)
         refuse_foreign(path, start)
         self._encoding = _marked_encoding(start) or _checked_encoding(encoding)
         self._encoding = self._encoding or _unmarked_encoding(start)
@@ -118,7 +123,8 @@ class TextFile(Source):
         errors = "strict" if self._encoding else "surrogateescape"
         decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")(errors)
         translator, size = io.IncrementalNewlineDecoder(decoder, translate=True), 0
-        with unpacked(self.path) as (stream, file):
+        bar, ended = ProgressBar(self.path.name, None), True
+        with unpacked(self.path) as (stream, file), closing(bar):
             while True:
                 data = stream.read(_PIECE)
                 size += len(data)
@@ -130,10 +136,15 @@ class TextFile(Source):
                     raise self.error(message) from error
                 if "\x00" in text:
                     raise self.error("it is not text, nor a binary format that is read here.")
+                ended = text.endswith("\n") if text else ended
                 if not data:
+                    self.unterminated = not ended
                     yield text + "\n", 1.0
                     return
-                yield text, min(file.tell() / self._packed_size, 2 * size / self._size)
+                share = min(file.tell() / self._packed_size, 2 * size / self._size)
+                if size > _QUIET:
+                    bar("reading, %", int(100 * share), 100, {})
+                yield text, share
 
     def _decoded(self, line: str, number: int) -> str:
         if not self._encoding and _UNDECODED.search(line):

@@ -48,6 +48,18 @@ class Sheet(Source):
             cells = book.get_sheet_by_name(str(sheet))
             self._above = cells.start[0] if cells.start else 0
             self._rows = cells.to_python()
+        self._check_digits()
+
+    def _check_digits(self) -> None:
+        """A spreadsheet keeps 15 digits of a number, so longer ids were changed as they came in."""
+        for number, row in enumerate(self._rows, self._above + 1):
+            for cell in row[:50] if number > self._above + 10 else row:
+                if type(cell) is float and 1e15 <= cell < 1e21:
+                    warn(
+                        f"{self.path}, line {number:,}: a workbook keeps only 15 digits of the "
+                        f"number {cell:.0f}. If it is an id, enter it again as text."
+                    )
+                    return
 
     def all_lines(self) -> Iterator[str]:
         yield from [""] * self._above

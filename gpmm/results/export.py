@@ -66,6 +66,13 @@ def _inert(text: str) -> str:
     return "'" + text if risky else text
 
 
+def _has_long_numbers(column: pd.Series) -> bool:
+    """Whether it holds whole numbers, such as ids, past the 15 digits that a workbook keeps."""
+    if column.dtype.kind in "fb":
+        return False
+    return any(isinstance(v, int | np.integer) and abs(int(v)) >= 10**15 for v in column.unique())
+
+
 def _write_workbook(path: Path, tables: Mapping[str, pd.DataFrame], summary: str) -> None:
     from xlsxwriter import Workbook
     from xlsxwriter.exceptions import FileCreateError
@@ -84,11 +91,14 @@ def _write_workbook(path: Path, tables: Mapping[str, pd.DataFrame], summary: str
             sheet.set_column(0, frame.shape[1], 14)
             for place, heading in enumerate(frame.columns):
                 sheet.write_string(0, place, str(heading), bold)
+            long = [_has_long_numbers(column) for _, column in frame.items()]
             rows = frame.iloc[start : start + _SHEET_ROWS].itertuples(index=False, name=None)
             for row, cells in enumerate(rows, 1):
                 for place, cell in enumerate(cells):
                     if isinstance(cell, bool | np.bool_):
                         sheet.write_boolean(row, place, bool(cell))
+                    elif long[place] and isinstance(cell, int | np.integer):
+                        sheet.write_string(row, place, str(cell))
                     elif isinstance(cell, int | float | np.number) and np.isfinite(cell):
                         sheet.write_number(row, place, cell)
                     elif pd.isna(cell) is not True:

@@ -96,3 +96,19 @@ def test_unnamed_markers_of_another_number_are_warned_of():
 def test_unnamed_alleles_are_warned_of():
     with pytest.warns(GpmmWarning, match="same allele"):
         align_markers(new(CALLS), *MODEL)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(("count", "share"), [(200, 0.02), (60, 0.5), (3, 0.5), (1, 1)])
+def test_mirrored_frequencies_are_warned_of_and_drift_is_not(seed, count, share):
+    rng, markers = np.random.default_rng(seed), [f"M{k}" for k in range(500)]
+    p = rng.uniform(0.03, 0.97, 500)
+    means = rng.binomial(2, p, (200, 500)).mean(axis=0)
+    calls = rng.binomial(2, p, (count, 500))
+    family = 2 * rng.binomial(1, rng.binomial(2, p) / 2, (count, 500))
+    diverged = rng.binomial(2, rng.beta(4 * p, 4 * (1 - p)), (count, 500))
+    for clean in (calls, family, diverged):
+        assert not align_markers(new(clean, markers), markers, means=means).notes
+    turned = np.where(np.arange(500) < 500 * share, 2 - calls, calls)
+    with pytest.warns(GpmmWarning, match="other allele may be counted"):
+        align_markers(new(turned, markers), markers, means=means)

@@ -158,6 +158,144 @@ GENOTYPE_FILES |= {
 }
 
 
+def letters(words, absent="?", frame=CALLS):
+    """Calls spelled from each marker's other allele ``a`` and counted allele ``b``."""
+    spell = {name: [w.format(a=a, b=b) for w in words] for name, _, _, b, a in SITES}
+    return pd.DataFrame({name: spelled(name, spell[name], absent) for name in spell}, frame.index)
+
+
+def iupac():
+    calls = letters(["{a}", "{a}{b}", "{b}"], "N")
+    return calls.replace({"AG": "R", "GA": "R", "CT": "Y", "TC": "Y"})
+
+
+def ped(between):
+    def write(path):
+        calls = letters([f"{{{x}}}{between}{{{y}}}" for x, y in ("aa", "ba", "bb")], f"0{between}0")
+        path.write_text(tabs(("F", line, 0, 0, 1, -9, *row) for line, row in calls.iterrows()))
+        path.with_suffix(".map").write_text(tabs((c, name, 0, p) for name, c, p, _, _ in SITES))
+
+    return write
+
+
+def traw():
+    header = ["CHR", "SNP", "(C)M", "POS", "COUNTED", "ALT", *(f"F_{k}" for k in CALLS.index)]
+    rows = [[c, name, 0, p, b, a, *spelled(name, "012", "NA")] for name, c, p, b, a in SITES]
+    return tabs([header, *rows])
+
+
+def dart(rows):
+    lines = [["*"] * 5 + ["plate 1"] * 30]
+    lines.append(["AlleleID", "SNP", "CallRate", "RepAvg", "Unheard of", *CALLS.index])
+    for name, _, _, b, a in SITES:
+        if rows == 2:
+            lines.append([name, "", 0.9, 1, 2, *spelled(name, "110", "-")])
+        calls = spelled(name, "011" if rows == 2 else "021", "-")
+        lines.append([name, f"7:{a}>{b}", 0.9, 1, 2, *calls])
+    return tabs(lines).replace("\t", ",")
+
+
+def dartag():
+    lines = [["*"] * 5 + ["order"] * 30, ["*"] * 5 + list(CALLS.index)]
+    lines.append(["MarkerID", "AvgCountRef", "AvgCountSnp", "Chrom", "ChromPos", *range(900, 930)])
+    lines += [[name, 7.5, 9.5, c, p, *spelled(name, "012", "NA")] for name, c, p, _, _ in SITES]
+    return tabs(lines).replace("\t", ",")
+
+
+REPORT = "[Header]\nGSGT Version\t2.0.4\nNum SNPs\t24\nNum Samples\t30\n[Data]\n"
+
+
+def final_report():
+    top = letters(["{a}\t{a}", "{a}\t{b}", "{b}\t{b}"], "-\t-")
+    ab = letters(["A\tA", "A\tB", "B\tB"], "-\t-")
+    header = ["SNP Name", "Sample ID", "Sample Name"]
+    header += [f"Allele{k} - {strand}" for strand in ("AB", "Top") for k in (1, 2)]
+    rows = [
+        [name, f"2004_R{k}C01", line, ab.loc[line, name], top.loc[line, name]]
+        for k, line in enumerate(CALLS.index)
+        for name in CALLS
+    ]
+    return REPORT + tabs([header, *rows])
+
+
+KASP = letters(["{a}:{a}", "{b}:{a}", "{b}:{b}"], "Uncallable")
+WELLS = pd.concat([KASP, pd.DataFrame("NTC", ["NTC"] * 2, KASP.columns)])
+KASP_LIST = WELLS.stack().rename_axis(["SubjectID", "SNPID"]).rename("Call").reset_index()
+
+
+def qtl2(path):
+    path.write_text(
+        "crosstype: f2\ngeno: geno.csv\ngeno_transposed: true\nna.strings:\n- '-'\n"
+        "alleles: [S, N]\ngenotypes:\n  1: 1\n  SN: 2\n  N: 3\n"
+    )
+    path.with_name("geno.csv").write_text(csv(letters(["1", "SN", "N"], "-").T))
+
+
+def r_file(value):
+    def write(path):
+        import rdata
+
+        (rdata.write_rds if path.suffix == ".rds" else rdata.write_rda)(path, value)
+
+    return write
+
+
+PAIRS = letters(["{a}{a}", "{a}{b}", "{b}{b}"], "--")
+HALVES = {f"{name}_{k + 1}": PAIRS[name].str[k] for name in PAIRS for k in (0, 1)}
+# Forms in which the bases are named, and either may be counted.
+WITH_BASES = {
+    "pairs.csv": text(csv(PAIRS)),
+    "turned.csv": text(csv(PAIRS.T.rename_axis(columns=None).map(str.lower), quoting=1)),
+    "halves.csv": text(csv(pd.DataFrame(HALVES))),
+    "slashes.txt": text(csv(letters(["{a}/{a}", "{b}/{a}", "{b}/{b}"], "./."), sep=" ")),
+    "iupac.csv": text("Run 7,,\nLaboratory:,North" + "," * 23 + "\n" + csv(iupac())),
+    "hets.csv": text(csv(letters(["{a}", "H", "{b}"], "-"))),
+    "letters.xlsx": PAIRS.to_excel,
+    "flapjack.dat": text(
+        "# fjFile = GENOTYPE\n"
+        + "# fjPedigree\t*\tRP\tL01\n" * 120
+        + csv(letters(["{a}", "{a}/{b}", "{b}"], "-"), sep="\t", index_label="")
+    ),
+    "grid.csv": text(
+        "KBiosciences grid report\nProject number,7\n\n" + csv(WELLS, index_label="DNA \\ Assay")
+    ),
+    "wells.csv": text(
+        "LGC-Genomics\nSNPs\n" + "m,1,A,G\n" * 120 + "\nData\n" + csv(KASP_LIST, index=False)
+    ),
+    "final-report.txt": text(final_report()),
+    "plink.ped": ped(" "),
+    "compound.ped": ped(""),
+    "plink.traw": text(traw()),
+    "one-row.csv": text(dart(1)),
+    "two-row.csv": text(dart(2)),
+}
+# Forms in which the counted allele is that of CALLS.
+LABORATORY_FILES = {
+    "abh.csv": text(csv(letters("AHB", "-"))),
+    "abh.hmp.txt": text(
+        tabs([[*HAPMAP_HEADER.split(), *CALLS.index]])
+        + tabs(
+            [m, f"{a}/{b}", c, p, *"+......", *spelled(m, "AHB", "N")] for m, c, p, b, a in SITES
+        )
+    ),
+    "digits.txt": text(csv(letters(["11", "21", "22"], "00"), sep=" ")),
+    "vcf-like.csv": text(csv(letters(["0/0", "1|0", "1/1"], "./."))),
+    "bxd.csv": text("# nrow 24\n# ncol 31\n" + csv(letters("BHD", "U").T, index_label="marker")),
+    "control.yaml": qtl2,
+    "dartag.csv": text(dartag()),
+    "matrix-report.txt": text(
+        REPORT + csv(letters(["AA|0.9", "AB|0.81", "BB|0.7"], "--|0").T, sep="\t", index_label="")
+    ),
+    "gapit.txt": text(
+        csv(WHOLE.rename_axis("taxa").reset_index(), sep="\t", index_label=False, na_rep="NA")
+    ),
+    "ids-last.csv": text(csv(WHOLE.assign(line=WHOLE.index), index=False)),
+    "mixed.txt": text(csv(WHOLE, sep=" ", na_rep="NA").replace(" ", "\t").replace("\t", " ", 40)),
+    "frame.rds": r_file(CALLS.reset_index().astype({"line": object})),
+}
+GENOTYPE_FILES |= LABORATORY_FILES
+
+
 def gcta(path):
     KINSHIP.to_numpy("<f4")[np.tril_indices(30)].tofile(path)
     path.with_suffix(".id").write_text(tabs((0, line) for line in KINSHIP.index))

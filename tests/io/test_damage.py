@@ -18,7 +18,7 @@ SCRAPS = [
 ]
 KINDS = {
     "read_table": forms.TABLES,
-    "read_genotypes": forms.GENOTYPE_FILES,
+    "read_genotypes": forms.GENOTYPE_FILES | forms.WITH_BASES,
     "read_kinship": forms.KINSHIPS,
     "read_pedigree": forms.PEDIGREES,
 }
@@ -51,7 +51,7 @@ def attempt(reader, path):
         try:
             return getattr(gpmm, reader)(path) is not None
         except gpmm.GpmmError as error:
-            assert path.name.split(".")[0] in str(error)
+            assert str(path.parent) in str(error)
             return False
 
 

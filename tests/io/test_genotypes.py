@@ -143,7 +143,6 @@ def test_blupf90_markers_take_their_names_from_a_map(file_of):
         ("line,x,y\na,0,1\nb,1\nc,0,0\n", "line 3: there are 1 values, not 2"),
         ("line,x,y\na,0,1\nb,1,AA\n", "line 3: column 'y' has 'AA'"),
         ("x,y,z\n0,1,2\n0,1,1\n2,0,0\n", "dosages, not labels"),
-        ("x,y,line\n0,1,a\n", "must come first"),
         ("line,x\na,0,1,1,2\nb,0,0,1,2\nc,0,0,1,2\n", "no header with a name for each"),
         ("line,x,y\na,0,1\nb,1,0\nTotal,1,1\n", r"skip_rows=\[4\]"),
         ("a 0120\nb 012\n", "line 2: there are 3 calls, not 4"),

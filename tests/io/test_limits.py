@@ -1,4 +1,6 @@
+import bz2
 import gzip
+import lzma
 
 import h5py
 import pandas as pd
@@ -7,7 +9,7 @@ import xlsxwriter
 
 import gpmm
 from gpmm import LimitError
-from gpmm.io import limits
+from gpmm.io import files, limits
 
 READERS = [gpmm.read_table, gpmm.read_genotypes, gpmm.read_kinship, gpmm.read_pedigree]
 
@@ -79,3 +81,11 @@ def test_an_hdf5_matrix_that_was_never_written(tmp_path):
         file.create_dataset("dosages", (10**6, 10**6), "i1", chunks=(16, 4096))
     with pytest.raises(LimitError, match="unpacks"):
         gpmm.read_genotypes(tmp_path / "hollow.h5", on_disk=True)
+
+
+@pytest.mark.parametrize("module", [gzip, bz2, lzma])
+def test_the_unpacked_size_is_projected_from_the_start(file_of, monkeypatch, module):
+    monkeypatch.setattr(files, "_SAMPLE", 1 << 21)
+    piece = b"".join(b"L%d" % k + b",0,1" * 500 + b"\n" for k in range(250))
+    size = files.unpacked_size(file_of(module.compress(piece) * 150))
+    assert 0.5 < size / (150 * len(piece)) < 1.5

@@ -5,14 +5,20 @@ from collections import Counter
 
 import numpy as np
 
-from gpmm.errors import listing
+from gpmm.errors import listing, warn
 from gpmm.genetics.codes import MISSING
+from gpmm.genetics.letters import many_alleles_note
 from gpmm.io import limits
-from gpmm.io.markers import Options, Parsed, Sites, many_alleles_note
-from gpmm.io.matrices import Dosages, NumberParser, batches
+from gpmm.io.dosages import Dosages
+from gpmm.io.files import chosen
+from gpmm.io.formats.registry import GenotypeFile, register
+from gpmm.io.markers import Parsed, Sites
+from gpmm.io.matrices import NumberParser, batches
 from gpmm.io.text import Source
 
 _FIXED = 9  # CHROM, POS, ID, REF, ALT, QUAL, FILTER, INFO, FORMAT
+_HEADER = re.compile(r"#CHROM\s+POS\s+ID\s+REF\s+ALT\s+Q")
+_HAPLOID = re.compile(r"\t[0-9]+(?=[:\t])")
 _CALL = re.compile(r"[/|]?(?:\.|[0-9]{1,4})(?:[/|](?:\.|[0-9]{1,4})){0,99}")
 _LATER_FIELDS = re.compile(r":[^\t]*")
 
@@ -22,7 +28,10 @@ _ALLELE[[ord("0"), ord("1"), ord(".")]] = 0, 1, -10
 _BETWEEN, _AFTER = np.isin(np.arange(256), list(b"/|")), np.isin(np.arange(256), list(b":\t"))
 
 
-def read_vcf(source: Source, options: Options) -> Parsed:
+@register("vcf", "lines", lambda file: bool(_HEADER.match(file.head[0][1])))
+def read_vcf(file: GenotypeFile) -> Parsed:
+    source, options = file.source, file.options
+    chosen(options.field, "field", ["GT", "DS"])
     lines = source.lines()
     number, header = next(lines, (None, ""))
     limits.check_count(source.path, header.count("\t"), limits.MATRIX_COLUMNS, "columns")
@@ -39,8 +48,10 @@ def read_vcf(source: Source, options: Options) -> Parsed:
         [],
         0,
     )
+    without: list[str] = []
     for batch in batches(lines):
         rows: list = []
+        haploids = []
         for number, line in batch:
             *fixed, text = line.rstrip().split("\t", _FIXED)
             if len(fixed) < _FIXED or text.count("\t") + 1 != len(ids):
@@ -48,12 +59,15 @@ def read_vcf(source: Source, options: Options) -> Parsed:
                 raise source.error(f"there are {found:,} cells, not {len(names):,}.", number)
             chromosome, position, name, reference, others, _, verdict, _, layout = fixed
             keys, alternatives = layout.split(":"), others.split(",")
-            if field is None:
+            if field is None and ("GT" in keys or "DS" in keys):
                 field = "GT" if "GT" in keys else "DS"
                 notes += ["Calls (GT) were read; field='DS' reads the dosages."] * _has_both(keys)
             if field not in keys:
-                message = f"the site has no {field}, only {listing(keys)}. Choose with field=."
-                raise source.error(message, number)
+                without.append(name if name != "." else f"{chromosome}:{position}")
+                continue
+            if field == "DS" and keys[0] == "GT" and _HAPLOID.search(f"\t{text}\t"):
+                cells = (cell.partition(":")[0] for cell in text.split("\t"))
+                haploids.append((len(rows), np.array([cell.isdecimal() for cell in cells])))
             if place := keys.index(field):
                 text = "\t".join(_subfield(cell, place) for cell in text.split("\t"))
             if len(alternatives) > 1:
@@ -67,8 +81,21 @@ def read_vcf(source: Source, options: Options) -> Parsed:
                 rows.append((number, text))
             failed += verdict not in (".", "PASS")
             sites.add(number, name, chromosome, position, alternatives[kept - 1], reference)
+        if not rows:
+            continue
         block = np.array(rows) if field == "GT" else parser.parse(rows, len(ids))
+        for row, single in haploids:  # a dosage past 1 is on the diploid scale already
+            calls.ploidies.add(1)
+            block[row, single] *= 1 if (block[row, single] > 1.01).any() else 2
         dosages.append(block, (line[:200] for _, line in batch))
+    if without:
+        lacking = f"{len(without):,} sites have no {field or 'GT'} ({listing(without, 3)})"
+        if not len(sites):
+            raise source.error(f"all {lacking}, only {listing(keys)}. Choose with field=.")
+        notes.append(f"{lacking}, and were left out.")
+        warn(f"{source.path}: {notes[-1]}")
+    if len(sites) and source.unterminated and _ends_early(line):
+        raise source.error("the last call is shorter than the others: it is cut short.", number)
     if failed:
         notes.append(f"{failed:,} sites that failed the file's FILTER were kept.")
     values = dosages.finish().T
@@ -77,6 +104,12 @@ def read_vcf(source: Source, options: Options) -> Parsed:
     diploid = field == "GT" or np.fmax.reduce(values, axis=None, initial=0) <= 2.01
     parsed.ploidy = max(calls.ploidies | {2}) if diploid else None
     return parsed
+
+
+def _ends_early(line: str) -> bool:
+    """Whether the last individual alone has half a call, as when 0/1 is cut to 0."""
+    *others, last = (cell.partition(":")[0] for cell in line.split("\t")[_FIXED:])
+    return last.isdecimal() and bool(others) and all("/" in c or "|" in c for c in others)
 
 
 def _has_both(keys: list[str]) -> bool:

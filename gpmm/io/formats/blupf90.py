@@ -4,27 +4,30 @@ import re
 
 import numpy as np
 
-from gpmm.errors import FileFormatError
 from gpmm.genetics.labels import NUMBERED_MARKERS
 from gpmm.io import limits
-from gpmm.io.files import existing
-from gpmm.io.markers import Options, Parsed, as_positions, numbered_markers
-from gpmm.io.matrices import Dosages, batches
-from gpmm.io.tables import read_table
-from gpmm.io.text import Source
+from gpmm.io.dosages import Dosages
+from gpmm.io.formats.registry import GenotypeFile, register
+from gpmm.io.markers import Parsed, numbered_markers
+from gpmm.io.matrices import batches
 
 _DIGITS = re.compile(r"[0-9]+")
 _FRACTIONS = re.compile(r"(?:[0-9]\.[0-9][0-9])++")  # imputed dosages, four characters each
 _MISSING_CODE = 5
 
 
-def is_blupf90(line: str) -> bool:
+def _is_blupf90(file: GenotypeFile) -> bool:
+    line = file.head[0][1]
+    if file.source.separator or file.options.separator or "," in line or line[0] == "#":
+        return False
     cells = line.split(None, 2)
     return len(cells) == 2 and len(cells[1]) > 1 and not cells[1].strip("0123456789.")
 
 
-def read_blupf90(source: Source, options: Options) -> Parsed:
-    first = source.head()[0][1].split(None, 2)[-1]
+@register("blupf90", "lines", _is_blupf90)
+def read_blupf90(file: GenotypeFile) -> Parsed:
+    source, options = file.source, file.options
+    first = file.head[0][1].split(None, 2)[-1]
     size, pattern = (4, _FRACTIONS) if "." in first else (1, _DIGITS)
     width = len(first) // size
     ids: list[str] = []
@@ -45,16 +48,5 @@ def read_blupf90(source: Source, options: Options) -> Parsed:
         values = digits if size == 1 else digits.reshape(-1, 4) @ [100, 0, 10, 1] / 100
         dosages.append(values.reshape(-1, width), names)
         ids += names
-    parsed = Parsed(dosages.finish(), ids, numbered_markers(width), ploidy=2)
-    if options.marker_map is None:
-        parsed.notes.append(NUMBERED_MARKERS)
-        return parsed
-    table = read_table(path := existing(options.marker_map)).rename(columns=str.upper)
-    if "SNP_ID" not in table or len(table) != width:
-        raise FileFormatError(
-            f"{path}: it needs a column SNP_ID, and a row for each of {width:,} markers."
-        )
-    parsed.markers = table["SNP_ID"].to_numpy()
-    parsed.fields["chromosomes"] = table.get("CHR")
-    parsed.fields["positions"] = as_positions(table["POS"]) if "POS" in table else None
-    return parsed
+    markers = numbered_markers(width)
+    return Parsed(dosages.finish(), ids, markers, ploidy=2, notes=[NUMBERED_MARKERS])

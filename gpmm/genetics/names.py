@@ -1,0 +1,34 @@
+"""What the usual names of columns mean. They are compared in small letters, without punctuation."""
+
+INDIVIDUAL = {"line", "lineid", "linename", "lines", "taxa", "taxon", "individual", "ind", "iid"}
+INDIVIDUAL |= {"animal", "animalid", "sample", "sampleid", "samplename", "genotype", "geno", "gid"}
+INDIVIDUAL |= {"accession", "variety", "cultivar", "hybrid", "clone", "entry", "germplasm"}
+INDIVIDUAL |= {"subjectid", "dnaassay", "germplasmname"}
+MARKER = {"marker", "markers", "markerid", "markername", "snp", "snps", "snpid", "snpname", "rs"}
+MARKER |= {"rsid", "locus", "variant", "variantid", "probesetid"}
+EITHER = {"id", "name"}
+LABELS = INDIVIDUAL | MARKER | EITHER
+TOTALS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
+
+# What stands beside the dosages of a marker, and the field of Genotypes that each fills.
+MARKER_DETAILS: dict[str, str | None] = {
+    **dict.fromkeys(["chrom", "chr", "chromosome", "linkagegroup"], "chromosomes"),
+    **dict.fromkeys(["pos", "position", "bp", "posbp", "positionbp", "chrompos"], "positions"),
+    **dict.fromkeys(["counted", "countedallele", "alt", "a1"], "counted_alleles"),
+    **dict.fromkeys(["otherallele", "ref", "a2"], "other_alleles"),
+    **dict.fromkeys(["alleles", "allele1", "allele2", "cm", "poscm", "positioncm", "mb", "strand"]),
+}
+INDIVIDUAL_DETAILS = {"fid", "pat", "mat", "sex", "phenotype", "family", "pop", "population"}
+# Neither an individual nor a marker is named so.
+OTHER_DETAILS = {"maf", "callrate", "frequency", "freq", "allelefrequency", "heterozygosity"}
+OTHER_DETAILS |= {"missing", "nmissing", "missingrate", "count", "depth", "pic", "pheno", "trait"}
+OTHER_DETAILS |= {"yield", "height", "weight", "status", "group", "generation", "year", "rep"}
+OTHER_DETAILS |= {"block", "env", "plate", "plateid", "well", "ploidy", "gender", "sire", "dam"}
+DETAILS = {*MARKER_DETAILS, *INDIVIDUAL_DETAILS, *OTHER_DETAILS, *TOTALS}
+# Details that may also be a line's or a marker's name.
+UNSURE = {"a1", "a2", "ref", "alt", "cm", "bp", "mb", "pat", "mat", "pop", "pic", "dam", "rep"}
+
+
+def bare_name(name: str) -> str:
+    """A column's name in small letters, without punctuation."""
+    return "".join(filter(str.isalnum, name.lower()))

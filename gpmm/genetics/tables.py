@@ -1,0 +1,111 @@
+"""Genotypes from a table in memory, of numbers or of calls in letters."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpmm.errors import DataError, OptionError, listing, warn
+from gpmm.genetics import names
+from gpmm.genetics.codes import compact
+from gpmm.genetics.frames import check_index, frame_dosages
+from gpmm.genetics.genotypes import Genotypes
+from gpmm.genetics.interchange import as_pandas, is_table
+from gpmm.genetics.labels import as_label, as_labels
+from gpmm.genetics.letters import Vocabulary, decode
+from gpmm.genetics.spellings import UnknownCall, are_letters
+from gpmm.genetics.strangers import without_strangers
+
+
+def as_genotypes(given: object, id: str | None = None) -> Genotypes:
+    """Genotypes as they are, or from a table. ``id`` may name the table's column of ids."""
+    if isinstance(given, Genotypes):
+        return given
+    if not is_table(given):
+        raise OptionError(
+            "genotypes must be a Genotypes, a DataFrame indexed by id or a path, "
+            f"not {type(given).__name__}: individuals are matched by id, never by position."
+        )
+    return table_genotypes(given, id=id)
+
+
+def table_genotypes(
+    table: object,
+    *,
+    id: str | None = None,
+    ploidy: int | None = None,
+    missing: Iterable[Any] = (),
+    validate: bool = True,
+) -> Genotypes:
+    """From a row per individual. The ids are a DataFrame's index, or another table's column."""
+    frame, missing = as_pandas(table, "genotypes"), list(missing)
+    if not isinstance(table, pd.DataFrame):
+        frame = frame.set_index(_id_column(frame, id))
+    check_index(frame)
+    notes = []
+    details = names.DETAILS - names.UNSURE
+    named = np.array([names.bare_name(str(name)) in details for name in frame.columns], bool)
+    if validate and named.any() and not named.all():
+        notes.append(f"Left out, as they are not markers: {listing(frame.columns[named], 10)}.")
+        warn(f"In the genotypes: {notes[0]} If they are, pass validate=False.")
+        frame = frame.loc[:, ~named]
+    ids, markers = as_labels(frame.index), as_labels(frame.columns)
+    sample = frame.iloc[:20, :: max(1, frame.shape[1] // 50)].to_numpy(object).ravel()
+    if are_letters(as_labels(sample[pd.notna(sample)]), as_labels(missing)):
+        return _from_letters(frame, ploidy, missing, notes)
+    values = compact(frame_dosages(frame), missing)
+    if validate:
+        values, rows, columns, more = without_strangers(
+            values, ids, markers, ploidy, "the genotypes"
+        )
+        ids, markers, notes = ids[rows], markers[columns], notes + more
+    return Genotypes(values, ids, markers, ploidy=ploidy, validate=validate, notes=notes)
+
+
+def _id_column(frame: pd.DataFrame, id: str | None) -> str:
+    """The column that the model names, one named as ids are, or the only or first of text."""
+    columns = list(frame.columns)
+    if id in columns:
+        return str(id)
+    usual = names.INDIVIDUAL | names.EITHER | {"indexlevel0"}
+    found = [name for name in columns if names.bare_name(name) in usual]
+    texts = [name for name, kind in frame.dtypes.items() if kind.kind not in "biuf"]
+    found += texts[:1] if len(texts) == 1 or texts[:1] == columns[:1] else []
+    if not found or names.bare_name(found[0]) in names.MARKER:
+        raise DataError(
+            "The genotypes need a row for each individual, and a column of ids: name it "
+            f"{id or 'id'!r}. They have the columns {listing(columns, 3)}."
+        )
+    return found[0]
+
+
+def _from_letters(
+    frame: pd.DataFrame, ploidy: int | None, missing: list[Any], notes: list[str]
+) -> Genotypes:
+    vocabulary, blocks = Vocabulary(as_labels(missing)), []
+    step = max(1, (1 << 20) // len(frame))
+    for start in range(0, frame.shape[1], step):
+        cells = frame.iloc[:, start : start + step].to_numpy(object).T
+        places, distinct = pd.factorize(cells.ravel())
+        blocks.append(vocabulary.encode([*as_labels(distinct), ""])[places].reshape(cells.shape))
+    codes, markers = np.concatenate(blocks).T, as_labels(frame.columns)
+    try:
+        found = decode(codes, vocabulary, list(markers), ploidy=ploidy)
+    except UnknownCall as error:
+        row, column = np.argwhere(codes == error.code)[0]
+        raise DataError(
+            f"The call {vocabulary.spellings[error.code][:40]!r} of "
+            f"{as_label(frame.index[row])!r} at {markers[column]!r} {error}. Ids belong in the "
+            "index, and the marks of missing calls in missing=."
+        ) from None
+    return Genotypes(
+        found.dosages,
+        frame.index,
+        markers,
+        counted_alleles=found.counted_alleles,
+        other_alleles=found.other_alleles,
+        ploidy=found.ploidy,
+        validate=False,
+        notes=notes + found.notes,
+    )

@@ -1,0 +1,83 @@
+"""PLINK's binary genotypes: a ``.bed`` file with its ``.bim`` and ``.fam``."""
+
+from pathlib import Path
+
+import numpy as np
+
+from gpmm.errors import FileFormatError, warn
+from gpmm.io import limits
+from gpmm.io.bed_store import HEADER_BYTES, BedStore
+from gpmm.io.files import companion, through_library
+from gpmm.io.formats.registry import GenotypeFile, register
+from gpmm.io.markers import Parsed, Sites
+from gpmm.io.plink import fixed_rows
+from gpmm.io.stamps import Stamp
+from gpmm.io.text import TextFile
+
+_PACKED_CALLS = 1 << 27  # from this many on, calls stay at two bits each in memory
+
+
+def _is_bed(file: GenotypeFile) -> bool:
+    return file.path.suffix.lower() == ".bed" or file.container == "bed"
+
+
+@register("bed", "file", _is_bed, on_disk=True)
+def read_bed(file: GenotypeFile) -> Parsed:
+    """Counts of the allele in the fifth column of the ``.bim``, for the ids in the ``.fam``."""
+    path, options, stamp = file.path, file.options, Stamp.of(file.path)
+    with path.open("rb") as stream:
+        start = stream.read(HEADER_BYTES)
+    if start not in (b"\x6c\x1b\x00", b"\x6c\x1b\x01"):
+        raise FileFormatError(f"{path}: it does not begin as a PLINK 1 .bed file does.")
+    fam, bim = (TextFile(companion(path, end), options.encoding) for end in (".fam", ".bim"))
+    ids = [cells[1] for _, cells in fixed_rows(fam, 6)]
+    sites = Sites(bim)
+    for line, (chromosome, name, _, position, counted, other) in fixed_rows(bim, 6):
+        sites.add(line, name, chromosome, position, counted, other)
+    shape, marker_major = (len(ids), len(sites)), start[2] == 1
+    records, calls = shape[::-1] if marker_major else shape
+    expected, size = HEADER_BYTES + records * -(-calls // 4), path.stat().st_size
+    if size != expected:
+        raise FileFormatError(
+            f"{path}: it has {size:,} bytes, but the {shape[0]:,} individuals of its .fam and "
+            f"{shape[1]:,} markers of its .bim need {expected:,}. The files do not belong "
+            "together, or one is cut short."
+        )
+    _check_padding(path, records, calls, ".fam" if marker_major else ".bim")
+    store, budget = (
+        BedStore(path, shape, marker_major, stamp),
+        limits.Budget(path, "Pass on_disk=True."),
+    )
+    if options.on_disk:
+        return sites.parsed(store, ids, [])
+    if marker_major and shape[0] * shape[1] >= _PACKED_CALLS:
+        budget.check(shape[0] * (shape[1] + 255) // 4)
+        packed = store.two_bit()
+        assert packed is not None
+        return sites.parsed(packed, ids, [])
+    budget.check(shape[0] * shape[1])
+    with stamp.unchanged():
+        return sites.parsed(_dosages(path, shape), ids, [])
+
+
+def _check_padding(path: Path, records: int, calls: int, labels: str) -> None:
+    """Four calls share a byte, so labels can lack three lines and still give the right size."""
+    if not calls % 4:
+        return
+    stride, spare = calls // 4 + 1, set()
+    with path.open("rb", buffering=0) as stream:
+        for record in range(0, records, records // 200 + 1):
+            stream.seek(HEADER_BYTES + stride * (record + 1) - 1)
+            spare.add(stream.read(1)[0] >> 2 * (calls % 4))
+    if len(spare) > 1:
+        warn(
+            f"{path}: it has calls beyond the {calls:,} lines of its {labels}. If that file has "
+            "lost a line, the calls after it go to the wrong labels."
+        )
+
+
+def _dosages(path: Path, shape: tuple[int, int]) -> np.ndarray:
+    from bed_reader import open_bed
+
+    with through_library(path, ".bed"):
+        return open_bed(path, *shape, count_A1=True).read(dtype="int8", order="C")

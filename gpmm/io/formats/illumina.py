@@ -1,0 +1,96 @@
+"""GenomeStudio's final reports: a row for each call, or a matrix of markers by samples."""
+
+import re
+from functools import partial
+
+from gpmm.errors import OptionError, listing, warn
+from gpmm.genetics.names import bare_name
+from gpmm.io.delimited import Delimited
+from gpmm.io.formats.registry import GenotypeFile, register
+from gpmm.io.formats.table import finish, read_labelled
+from gpmm.io.long_tables import read_long
+from gpmm.io.markers import Options, Parsed
+
+STRANDS = "Top", "Forward", "Plus", "AB", "Design"  # in the order of choice
+
+_SECTION = re.compile(r"\W*\[(Header|Data)\]\W*$", re.IGNORECASE)
+_ALLELE = re.compile(r"Allele\s*1\W*(Top|Forward|Plus|AB|Design)\b", re.IGNORECASE)
+_COUNT = re.compile(r"\W*(Num SNPs|Num Samples|File)\W+([0-9]{1,12})(?: of ([0-9]{1,9}))?", re.I)
+_SCORE = re.compile(r"\|[0-9.]+|\|NaN")  # a matrix may give each call's GenCall score
+_CHIP_PLACE = re.compile(r"[0-9]+_R[0-9]+C[0-9]+")
+
+
+def _is_list(line: str) -> bool:
+    return bool(_ALLELE.search(line[:2000])) and "snpname" in bare_name(line[:2000])
+
+
+def _is_report(file: GenotypeFile) -> bool:
+    return any(_SECTION.match(line[:200]) or _is_list(line) for _, line in file.head)
+
+
+@register("illumina", "lines", _is_report)
+def read_illumina(file: GenotypeFile) -> Parsed:
+    stated: dict[str, int] = {}
+    for number, line in file.source.lines():
+        if count := _COUNT.match(line):
+            stated[bare_name(count[1])] = int(count[3] or count[2])
+        section = _SECTION.match(line[:200])
+        if _is_list(line) or section and section[1].lower() == "data":
+            table = file.table_from(number + bool(section))
+            break
+    else:
+        raise file.source.error("a final report has a [Data] line, and this has none.")
+    if {"sampleid", "samplename"} & {*map(bare_name, table.head[0][1])}:
+        parsed = _read_list(file, table)
+    else:
+        table.head[1:] = [(k, [_SCORE.sub("", cell) for cell in row]) for k, row in table.head[1:]]
+        parsed = read_labelled(table, file.options, usual=False, clean=partial(_SCORE.sub, ""))
+    found = {"numsnps": len(parsed.markers), "numsamples": len(parsed.ids)}
+    for key, things in (("numsnps", "markers"), ("numsamples", "samples")):
+        if stated.get(key, 0) > (has := found[key]):
+            part = stated.get("file", 1) > 1 and key == "numsamples"
+            warn(
+                f"{file.path}: its header counts {stated[key]:,} {things}, and it has {has:,}. "
+                + (f"It is one of {stated['file']} files." if part else "Is it cut short?")
+            )
+    return parsed
+
+
+def _read_list(file: GenotypeFile, table: Delimited) -> Parsed:
+    (number, names), options = table.head[0], file.options
+    header = [bare_name(name) for name in names]
+    strands = [s for s in STRANDS if {f"allele{k}{s.lower()}" for k in "12"} <= set(header)]
+    if not strands or "snpname" not in header:
+        raise table.error(
+            "a final report needs the columns 'SNP Name', 'Allele1 - Top' and 'Allele2 - Top', "
+            "or those of another strand.",
+            number,
+        )
+    strand = options.field or strands[0]
+    if strand not in strands:
+        raise OptionError(f"{file.path} has no alleles for field={strand!r}: {listing(strands)}.")
+    calls = [header.index(f"allele{k}{strand.lower()}") for k in "12"]
+    details = [k for k, name in enumerate(header) if name in ("chr", "position")]
+    sample = _sample_column(table, header, options)
+    grid, counts = read_long(table, options, sample, header.index("snpname"), calls, details)
+    if (short := counts < len(grid.columns)).any():
+        who = [name for name, lacks in zip(grid.rows, short, strict=True) if lacks]
+        warn(
+            f"{file.path}: {listing(who, 3)} lack rows for some of the {len(grid.columns):,} "
+            "markers, which became missing calls. Is it cut short?"
+        )
+    parsed = finish(file.path, grid, True, options)
+    parsed.notes.append(f"The {strand} alleles were read, for the ids in {names[sample]!r}.")
+    return parsed
+
+
+def _sample_column(table: Delimited, header: list[str], options: Options) -> int:
+    """Sample ID, unless only Sample Name holds the user's ids."""
+    places = [header.index(name) for name in ("sampleid", "samplename") if name in header]
+
+    def worth(place: int) -> tuple[bool, ...]:
+        cells = [row[place] if place < len(row) else "" for _, row in table.head[1:]]
+        made = all(_CHIP_PLACE.fullmatch(cell) for cell in cells)
+        return all(cells), bool(options.known.intersection(cells)), not made
+
+    return max(places, key=worth)

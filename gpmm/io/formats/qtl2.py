@@ -1,0 +1,111 @@
+"""R/qtl2's files: a table below comments that give its size, or the control file that names it."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpmm.errors import FileFormatError, listing
+from gpmm.genetics.codes import MISSING
+from gpmm.genetics.letters import Vocabulary
+from gpmm.io import limits
+from gpmm.io.files import existing, reading, through_library
+from gpmm.io.formats.registry import GenotypeFile, register
+from gpmm.io.formats.table import finish, read_labelled
+from gpmm.io.grids import read_grid
+from gpmm.io.layouts import Cells, Layout, trimmed
+from gpmm.io.markers import Parsed
+
+_SIZE = re.compile(r'"?#\s*(nrow|ncol)\s+([0-9]{1,12})\W*$')
+_CALLS = ["A/A", "A/B", "B/B"]
+_TWO_STATES = ("riself", "risib", "dh", "haploid")  # crosses in which code 2 is a homozygote
+
+
+def _is_control(file: GenotypeFile) -> bool:
+    return file.path.suffix.lower() in (".yaml", ".yml", ".json")
+
+
+def _is_qtl2(file: GenotypeFile) -> bool:
+    return _is_control(file) or any(_SIZE.match(line[:200]) for _, line in file.head[:20])
+
+
+@register("qtl2", "lines", _is_qtl2)
+def read_qtl2(file: GenotypeFile) -> Parsed:
+    if _is_control(file):
+        return _read_control(file)
+    return read_labelled(file.table_from(_check_size(file)), file.options)
+
+
+def _check_size(file: GenotypeFile, comment: str = "#") -> int:
+    """The line of the header, once the rows below it are as many as the comments say."""
+    stated, first, rows = None, 0, 0
+    for number, line in file.source.lines():
+        if first:
+            rows += 1
+        elif not line[:20].lstrip('"').startswith(comment):
+            first = number
+            if stated is None:
+                break
+        elif (size := _SIZE.match(line[:200])) and size[1] == "nrow":
+            stated = int(size[2])
+    if stated is not None and stated != rows and file.options.skip_rows is None:
+        raise file.source.error(
+            f"its comments count {stated:,} rows, and it has {rows:,}. If it was edited and is not "
+            "cut short, remove the line '# nrow', or pass format='table'."
+        )
+    return first
+
+
+def _read_control(file: GenotypeFile) -> Parsed:
+    """The genotype files that it names, read with its codes."""
+    import yaml
+
+    limits.check_count(file.path, file.path.stat().st_size, 1 << 20, "bytes")
+    with through_library(file.path, "R/qtl2 control"):
+        control = yaml.load(file.path.read_text("utf-8-sig").expandtabs(), yaml.BaseLoader)
+        if not isinstance(control, dict) or not {"geno", "genotypes"} <= set(control):
+            raise FileFormatError(f"{file.path}: an R/qtl2 control file has geno and genotypes.")
+        calls = ["A/A", "B/B"] if control.get("crosstype") in _TWO_STATES else _CALLS
+        codes = {str(number): call for number, call in enumerate(calls, 1)}
+        meanings = {text: codes.get(code, "") for text, code in control["genotypes"].items()}
+        meanings |= dict.fromkeys(_texts(control.get("na.strings", ["-", "NA"])), "")
+        paths = [existing(file.path.parent / name) for name in _texts(control["geno"])]
+        turned = control.get("geno_transposed", "").lower() in ("true", "yes")
+        options = replace(file.options, separator=_texts(control.get("sep", ","))[0])
+        comment = _texts(control.get("comment.char", "#"))[0] or "#"
+        alleles = dict(zip("AB", _texts(control.get("alleles", [])), strict=False))
+        first = paths[0]
+    parts = []
+    for path in paths:
+        with reading(path):
+            parts.append(_read_coded(GenotypeFile(path, options), meanings, comment, turned))
+        if list(parts[-1].ids) != list(parts[0].ids):
+            raise FileFormatError(f"{path}: its individuals are not those of {first.name}.")
+    markers = [name for part in parts for name in part.markers]
+    fields = {
+        "counted_alleles": [alleles.get("B", "B")] * len(markers),
+        "other_alleles": [alleles.get("A", "A")] * len(markers),
+    }
+    dosages = np.concatenate([np.asarray(part.dosages) for part in parts], axis=1)
+    return Parsed(dosages, parts[0].ids, markers, fields, 2, True, parts[0].notes)
+
+
+def _texts(value: Any) -> list[str]:
+    values = value if isinstance(value, list) else [value]
+    if not all(isinstance(one, str) for one in values):
+        raise ValueError("a list holds more than words")
+    return values
+
+
+def _read_coded(file: GenotypeFile, meanings: dict[str, str], comment: str, turned: bool) -> Parsed:
+    table, options = file.table_from(_check_size(file, comment)), file.options
+    number, header = table.head[0]
+    vocabulary = Vocabulary(options.missing.words, meanings)
+    vocabulary.encode(_CALLS)
+    layout = Layout(trimmed(header), [0], 0, number + 1, Cells(options.missing.words))
+    grid = read_grid(table, layout, options, vocabulary=vocabulary)
+    if unknown := vocabulary.spellings[4:]:
+        raise table.error(f"the control file does not list the calls {listing(unknown)}.")
+    grid.values, grid.vocabulary = np.array([MISSING, 0, 1, 2], np.int8)[grid.values], None
+    return finish(file.path, grid, not turned, options)

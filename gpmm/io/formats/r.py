@@ -1,0 +1,81 @@
+"""Genotypes in R's ``.RData`` or ``.rds``: a matrix, or a data frame in any table's layout."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpmm.errors import FileFormatError, listing, warn
+from gpmm.genetics import names
+from gpmm.genetics.codes import compact
+from gpmm.genetics.labels import NUMBERED_MARKERS, as_labels
+from gpmm.genetics.spellings import are_letters
+from gpmm.io.formats.registry import GenotypeFile, recognise, register
+from gpmm.io.formats.table import finish
+from gpmm.io.grids import Grid
+from gpmm.io.markers import Options, Parsed, numbered_markers
+from gpmm.io.orientation import individuals_in_rows, marker_likeness
+from gpmm.io.parquet import FrameLines
+from gpmm.io.r_objects import RFile, RTable
+from gpmm.io.text import Source
+
+
+@register("r", "file", lambda file: file.container == "r")
+def read_r(file: GenotypeFile) -> Parsed:
+    objects, options = RFile(file.path), file.options
+    name = objects.choose(options.object)
+    table, notes = objects.table(name), []
+    values, rows, columns = table.values, table.rows, table.columns
+    if not values.size:
+        raise FileFormatError(f"{file.path}: it holds no genotypes.")
+    if isinstance(values, np.ndarray):
+        if rows is None or columns is None:
+            if _is_turned(rows, columns, options):
+                values, rows, columns = values.T, columns, rows
+            file.options = options = replace(options, individuals="rows")
+        if rows is None:
+            rows = _borrowed_ids(objects, name, len(values))
+        if columns is None:
+            columns, notes = as_labels(numbered_markers(values.shape[1])), [NUMBERED_MARKERS]
+        table = RTable(values, rows, columns)
+        if _is_plain(values, [*rows, *columns]):
+            error = Source(file.path).error
+            grid = Grid(compact(values, options.missing.numbers), list(rows), list(columns), error)
+            parsed = finish(
+                file.path, grid, individuals_in_rows(file.path, grid, "", options), options
+            )
+            parsed.notes += notes
+            return parsed
+    frame = table.frame()
+    if rows is not None:
+        frame.columns = ["", *frame.columns[1:]]
+    file.container, file.source = "plain", FrameLines(file.path, frame)
+    parsed = recognise(file).read(file)
+    parsed.notes += notes
+    return parsed
+
+
+def _is_plain(values: np.ndarray, labels: list[str]) -> bool:
+    """Whether a matrix holds only numbers that are dosages, and need not be read as text."""
+    if values.dtype.kind not in "biuf" or names.DETAILS.intersection(map(names.bare_name, labels)):
+        return False
+    return not are_letters(as_labels(values[:20, :200].ravel()))
+
+
+def _is_turned(rows: np.ndarray | None, columns: np.ndarray | None, options: Options) -> bool:
+    """Whether a matrix with labels on one side, or none, has its individuals in columns."""
+    if options.individuals:
+        return options.individuals == "columns"
+    if rows is not None:
+        return not options.known.intersection(rows) and marker_likeness(list(rows)) > 0.5
+    return columns is not None and bool(options.known.intersection(columns))
+
+
+def _borrowed_ids(objects: RFile, name: str, count: int) -> np.ndarray:
+    """R's packages match tables by position, so the ids may be on the phenotypes alone."""
+    found = objects.row_names(count)
+    start = f"{objects.path}: the individuals of {name or 'its matrix'} have no names, and were"
+    if len({tuple(ids) for ids in found.values()}) == 1:
+        warn(f"{start} given the row names of {listing(found)}, in that order.")
+        return next(iter(found.values()))
+    warn(f"{start} numbered from 1, as R numbers them. Ids that are not row numbers will mismatch.")
+    return as_labels(range(1, count + 1))

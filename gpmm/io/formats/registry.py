@@ -1,0 +1,97 @@
+"""The genotype formats that are known, and the file that they are asked about."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Literal
+
+from gpmm.genetics.names import bare_name
+from gpmm.io.delimited import Delimited, open_source
+from gpmm.io.files import container
+from gpmm.io.markers import Options, Parsed
+from gpmm.io.text import Line, Source
+
+# What a format is recognised by, from the cheapest and surest sign to the vaguest.
+Sign = Literal["file", "lines", "header", "nothing"]
+_SIGNS = "file", "lines", "header", "nothing"
+
+
+@dataclass
+class GenotypeFile:
+    """A file and the user's options. Each view of it is made when it is first asked for."""
+
+    path: Path
+    options: Options
+
+    @cached_property
+    def container(self) -> str:
+        return container(self.path)
+
+    @cached_property
+    def source(self) -> Source:
+        given = self.options
+        return open_source(self.path, given.encoding, given.sheet, given.skip_rows, given.object)
+
+    @cached_property
+    def head(self) -> list[Line]:
+        """The first lines."""
+        return self.source.head()
+
+    @cached_property
+    def table(self) -> Delimited:
+        return Delimited(self.source, self.options.separator)
+
+    @cached_property
+    def header(self) -> list[str]:
+        """The first names in the table's header, in small letters without punctuation."""
+        return [bare_name(cell) for cell in self.table.head[self.table.header_place()][1][:60]]
+
+    def table_from(self, line: int) -> Delimited:
+        """The table whose header is the first thing from a line number on."""
+        self.source.skip_to(line)
+        return Delimited(self.source, self.options.separator)
+
+
+Reader = Callable[[GenotypeFile], Parsed]
+
+
+@dataclass(frozen=True)
+class Format:
+    """How a format is recognised and read, and whether it can stay on disk."""
+
+    name: str
+    sign: Sign
+    recognises: Callable[[GenotypeFile], bool]
+    read: Reader
+    on_disk: bool = False
+
+
+FORMATS: dict[str, Format] = {}
+
+
+def register(
+    name: str, sign: Sign, recognises: Callable[[GenotypeFile], bool], *, on_disk: bool = False
+) -> Callable[[Reader], Reader]:
+    """Decorates the reader of a format, which `read_genotypes` then knows.
+
+    Parameters
+    ----------
+    name : the value of ``format=``
+    sign : what ``recognises`` looks at: the ``"file"``'s name or first bytes, its first
+        ``"lines"``, or its table's ``"header"``. Formats are tried in that order.
+    recognises : says whether a `GenotypeFile` is of this format
+    on_disk : whether the reader returns a store when ``file.options.on_disk`` asks for one
+    """
+
+    def decorate(read: Reader) -> Reader:
+        FORMATS[name] = Format(name, sign, recognises, read, on_disk)
+        return read
+
+    return decorate
+
+
+def recognise(file: GenotypeFile) -> Format:
+    """The first format that takes the file. A plain table takes any."""
+    ordered = sorted(FORMATS.values(), key=lambda one: _SIGNS.index(one.sign))
+    return next(one for one in ordered if one.recognises(file))

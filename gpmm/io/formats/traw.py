@@ -1,0 +1,57 @@
+"""PLINK's ``--recode A-transpose``, whose columns are named ``FID_IID``."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+from gpmm.errors import FileFormatError, listing, warn
+from gpmm.io.files import companion
+from gpmm.io.formats.registry import GenotypeFile, register
+from gpmm.io.grids import read_grid
+from gpmm.io.layouts import Cells, Layout, trimmed
+from gpmm.io.markers import Parsed, Sites
+from gpmm.io.plink import fixed_rows
+from gpmm.io.text import TextFile
+
+_HEADER = ["chr", "snp", "cm", "pos", "counted", "alt"]
+
+
+@register("traw", "header", lambda file: file.header[:6] == _HEADER)
+def read_traw(file: GenotypeFile) -> Parsed:
+    table, options = file.table, file.options
+    number, header = table.head[table.header_place()]
+    if len(header := trimmed(header)) <= len(_HEADER):
+        raise table.error("a .traw header has six names, and then the individuals.", number)
+    layout = Layout(header, range(6), 1, number + 1, Cells(options.missing.words))
+    grid, sites = read_grid(table, layout, options), Sites(table.source)
+    chromosomes, _, positions, counted, other = (cells for _, cells in grid.of_rows)
+    for site in zip(grid.lines, grid.rows, chromosomes, positions, counted, other, strict=True):
+        sites.add(*site)
+    parsed = sites.parsed(grid.values.T, _individual_ids(file, grid.columns), [])
+    parsed.checked = False
+    return parsed
+
+
+def _individual_ids(file: GenotypeFile, joined: Sequence[str]) -> Sequence[str]:
+    """Each name less its family. Either id may hold underscores, so other evidence goes first."""
+    known = file.options.known
+    if known.intersection(joined) or not all("_" in name for name in joined):
+        return joined
+    with suppress(FileFormatError):
+        fam = TextFile(companion(file.path, ".fam"), file.options.encoding)
+        known = known | {cells[1] for _, cells in fixed_rows(fam, 6)}
+    ids, unclear = [], []
+    for name in joined:
+        endings = [name[k + 1 :] for k, mark in enumerate(name) if mark == "_"]
+        sure = [end for end in endings if name in (f"{end}_{end}", f"0_{end}")]
+        sure += [end for end in endings if end in known]
+        ids.append((sure or endings)[0])
+        unclear += [name] * (len(endings) > 1 and not sure)
+    if len(set(ids)) < len(ids):
+        warn(f"{file.path}: ids recur in several families, so each was kept whole, as FID_IID.")
+        return joined
+    if unclear:
+        warn(
+            f"{file.path}: the family was taken to end at the first underscore in "
+            f"{listing(unclear, 3)}. Pass known_ids=, or put the .fam file beside it."
+        )
+    return ids
