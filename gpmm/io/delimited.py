@@ -24,7 +24,9 @@ Row = tuple[int, list[str]]  # the number of its first line, and its cells
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 # Inside a cell: two numbers that are not one with its thousands apart, or a word and a fraction.
-_TWO_CELLS = re.compile(r"(?:^|\s)(?:[-+]?[\d.,]+|NA) +(?!\d{3}\b)(?:[-+]?\d|NA)|[^\s\d] +[-+]?\d+\.\d")
+_TWO_CELLS = re.compile(
+    r"(?:^|\s)(?:[-+]?[\d.,]+|NA) +(?!\d{3}\b)(?:[-+]?\d|NA)|[^\s\d] +[-+]?\d+\.\d"
+)
 _QUOTED = re.compile(r'"[^"]*"')
 _SEPARATOR_LINE = re.compile(r'"?sep=([\t -!#-~])"?\s*')
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "\\s+": SPACES}

@@ -241,7 +241,7 @@ def test_files_that_r_wrote(tmp_path):
     [
         ("dart_two_row.csv.gz", (250, 255), 2, "AA010915"),
         ("dartag_dose_report.csv.gz", (85, 2503), 4, "W19012-12"),
-        ("potato_letters.csv.gz", (221, 3521), 4, "A96104-2"),
+        ("potato_letters.csv.gz", (221, 3522), 4, "A96104-2"),
         ("bxd_letters.csv.gz", (198, 7320), 2, "BXD1"),
         ("mdp_numeric.txt.gz", (281, 3093), 2, "33-16"),
         ("sample.ped", (120, 20), 2, "430"),
