@@ -262,7 +262,7 @@ class TwoBitGenotypes(CentredGenotypes):
         """The (markers, k) sums of (individuals, k) values times what each code stands for."""
         out = np.empty((self.shape[1], values.shape[1]), values.dtype) if out is None else out
         codes = np.array(codes[: 3 + self.calls.has_gaps], values.dtype)
-        rows = np.r_[self.index, np.zeros(-len(values) % 32, np.intp)]
+        rows = np.r_[self.index, np.zeros(-len(values) % (4 * _kernels().TABLES), np.intp)]
 
         def work(span: slice, right: np.ndarray, *room: np.ndarray) -> None:
             words = self.calls.words[span.start // PANEL : -(-span.stop // PANEL)]

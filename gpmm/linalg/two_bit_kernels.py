@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from gpmm.compiled import compiled
-from gpmm.linalg.vectors import convert, line_width, load, load_line, store, total
+from gpmm.linalg.vectors import convert, line_width, load, load_line, prefetch, store, total
 
 TABLES = 8  # bytes looked up for each load and store of the result
 ENTRIES = 256 + 21  # the gap spreads the tables' common entries over the sets of the cache
+_AHEAD = 48  # rows between asking memory for a line and using it
 _RUN = 256  # rows added in the working precision before moving to double
 
 
@@ -48,13 +49,13 @@ def unpack(words: np.ndarray, rows: np.ndarray, lowest: int, out: np.ndarray) ->
                 target[j] = np.int8(-127) if codes[j] == 3 else np.int8(codes[j] + lowest)
 
 
-@compiled(inline="always")
+@compiled(forceinline=True)
 def _marker(byte: int, position: int) -> int:
     """The marker, within its panel, at one of a byte's four positions."""
     return 16 * (4 * (byte % 4) + position) + byte // 4
 
 
-@compiled(inline="always")
+@compiled(forceinline=True)
 def _extend(
     tables: np.ndarray, table: int, used: np.ndarray, count: int, shift: int, step: Any, width: int
 ) -> None:
@@ -64,7 +65,7 @@ def _extend(
         store(tables, (at + shift) * width, load_line(tables, at * width) + step)
 
 
-@compiled(inline="always")
+@compiled(forceinline=True)
 def _looked_up(tables: np.ndarray, codes: np.ndarray, at: int, stride: int, width: int) -> Any:
     even = load_line(tables, codes[np.uintp(at)] * width)
     odd = load_line(tables, (ENTRIES + codes[np.uintp(at + stride)]) * width)
@@ -105,11 +106,11 @@ def table_times(
                     count *= n_codes
             start = 64 * panel * words.shape[1] + first
             for i in range(len(rows)):
-                found = _looked_up(tables, codes, start + 64 * rows[i], 1, width)
+                found = _looked_up(tables, codes, start + 64 * rows[np.uintp(i)], 1, width)
                 store(out, i * width, load_line(out, i * width) + found)
 
 
-@compiled(inline="always")
+@compiled(forceinline=True)
 def _swap(low: Any, high: Any, shift: int, mask: int) -> tuple[Any, Any]:
     moved = ((low >> shift) ^ high) & mask
     return low ^ (moved << shift), high ^ moved
@@ -163,16 +164,18 @@ def table_transposed_times(
                     store(out, place, load_line(out, place) + found)
 
 
-@compiled(inline="always")
-def _plane(words: np.ndarray, panel: int, row: int, plane: tuple[int, int, int]) -> Any:
-    word = load(words, 16 * (panel * words.shape[1] + row))
+@compiled(forceinline=True)
+def _plane(words: np.ndarray, panel: int, rows: np.ndarray, i: int, plane: Any) -> Any:
+    start = panel * words.shape[1]
+    prefetch(words, 16 * (start + rows[np.uintp(min(i + _AHEAD, len(rows) - 1))]))
+    word = load(words, 16 * (start + rows[np.uintp(i)]))
     return (word >> plane[0]) & (word >> plane[1]) & plane[2]
 
 
-@compiled(inline="always")
+@compiled(forceinline=True)
 def _decoded(word: Any, slot: int, like: np.ndarray) -> Any:
-    """One slot's codes, times ``4 ** (slot % 8)``."""
-    return convert((word >> 16 * (slot // 8)) & (3 << 2 * (slot % 8)), like)
+    """The codes in one of the first eight slots, times ``4 ** slot``."""
+    return convert(word & (3 << 2 * slot), like)
 
 
 @compiled()
@@ -199,15 +202,21 @@ def decoded_times(
             end = starts[group + 1] - 1
             for i in range(starts[group], end + 1, 4):
                 j, k, n = min(i + 1, end), min(i + 2, end), min(i + 3, end)
-                a, b = _plane(words, panel, rows[i], plane), _plane(words, panel, rows[j], plane)
-                c, d = _plane(words, panel, rows[k], plane), _plane(words, panel, rows[n], plane)
-                own = load(scaled, 0)
-                p, q = _decoded(a, 0, scaled) * own, _decoded(b, 0, scaled) * own
-                r, s = _decoded(c, 0, scaled) * own, _decoded(d, 0, scaled) * own
-                for slot in range(1, 16):
-                    own = load(scaled, 16 * slot)
-                    p, q = p + _decoded(a, slot, scaled) * own, q + _decoded(b, slot, scaled) * own
-                    r, s = r + _decoded(c, slot, scaled) * own, s + _decoded(d, slot, scaled) * own
+                a, b = _plane(words, panel, rows, i, plane), _plane(words, panel, rows, j, plane)
+                c, d = _plane(words, panel, rows, k, plane), _plane(words, panel, rows, n, plane)
+                p = q = r = s = convert(a & 0, scaled)
+                for half in range(2):
+                    for slot in range(8):
+                        own = load(scaled, 128 * half + 16 * slot)
+                        p, q = (
+                            p + _decoded(a, slot, scaled) * own,
+                            q + _decoded(b, slot, scaled) * own,
+                        )
+                        r, s = (
+                            r + _decoded(c, slot, scaled) * own,
+                            s + _decoded(d, slot, scaled) * own,
+                        )
+                    a, b, c, d = a >> 16, b >> 16, c >> 16, d >> 16
                 # Where the last row stands in for missing ones, they all write the same sum.
                 sums = out[i] + total(p), out[j] + total(q), out[k] + total(r), out[n] + total(s)
                 out[i], out[j], out[k], out[n] = sums
@@ -232,16 +241,19 @@ def decoded_transposed_times(
                 end = min(start + _RUN, starts[group + 1]) - 1
                 for i in range(start, end + 1, 4):
                     j, k, n = min(i + 1, end), min(i + 2, end), min(i + 3, end)
-                    a = _plane(words, panel, rows[i], plane)
-                    b = _plane(words, panel, rows[j], plane)
-                    c = _plane(words, panel, rows[k], plane)
-                    d = _plane(words, panel, rows[n], plane)
+                    a = _plane(words, panel, rows, i, plane)
+                    b = _plane(words, panel, rows, j, plane)
+                    c = _plane(words, panel, rows, k, plane)
+                    d = _plane(words, panel, rows, n, plane)
                     p, q = weights[i], weights[j] if j > i else zero
                     r, s = weights[k] if k > j else zero, weights[n] if n > k else zero
-                    for slot in range(16):
-                        own = load(sums, 16 * slot) + _decoded(a, slot, sums) * p
-                        own = own + _decoded(b, slot, sums) * q + _decoded(c, slot, sums) * r
-                        store(sums, 16 * slot, own + _decoded(d, slot, sums) * s)
+                    for half in range(2):
+                        for slot in range(8):
+                            at = 128 * half + 16 * slot
+                            own = load(sums, at) + _decoded(a, slot, sums) * p
+                            own = own + _decoded(b, slot, sums) * q + _decoded(c, slot, sums) * r
+                            store(sums, at, own + _decoded(d, slot, sums) * s)
+                        a, b, c, d = a >> 16, b >> 16, c >> 16, d >> 16
                 for slot in range(16):
                     at = group * out.shape[1] + 256 * panel + 16 * slot
                     own = convert(load(sums, 16 * slot), out) * 0.25 ** (slot % 8)

@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
@@ -74,6 +75,20 @@ def store(typing: Any, array: Any, position: Any, vector: Any) -> Any:
 
     fits = array.layout == "C" and array.dtype == vector.dtype
     return (types.void(array, types.intp, vector), build) if fits else None
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, position: Any) -> Any:
+    """Starts to bring an element into the cache. Any position is safe."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments, Vector(types.uint8, 1))
+        address, number = builder.bitcast(address, cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(call, [address, number(0), number(3), number(1)])
+
+    return types.void(array, types.intp), build
 
 
 @intrinsic

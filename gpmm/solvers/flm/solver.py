@@ -40,7 +40,7 @@ class Flm(IterativeSolver):
 
     def obstacle(self, design: Design) -> str | None:
         for term in design.terms:
-            if getattr(term.relationship, "has_factor", False) and term.given is not None:
+            if term.relationship.has_factor and term.given is not None:
                 return f"a given variance for {term.label!r}, where each marker has its own"
         return super().obstacle(design)
 

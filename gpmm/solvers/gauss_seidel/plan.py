@@ -107,7 +107,7 @@ class BlockPlan:
             seconds += relationship.block_seconds(self.n_effects)
             width = (
                 relationship.n_effects
-                if getattr(relationship, "has_factor", False)
+                if relationship.has_factor
                 else self.n_levels
             )
             memory += 8.0 * (5 * self.n_calls + 2 * self.n_levels * width)
@@ -167,7 +167,7 @@ def plan_blocks(design: Design, options: IterationOptions, eigenvectors: bool) -
             recorded, levels = compress(first.levels, first.n_levels)
             relationship = relationship.among(recorded)
         rotated = not relationship.independent and (
-            eigenvectors or not getattr(relationship, "has_factor", False)
+            eigenvectors or not relationship.has_factor
         )
         plans.append(BlockPlan(indices, terms, relationship, levels, rotated, options))
         if plans[-1].sweeps and not first.indicator:
