@@ -1,5 +1,9 @@
 """The leading eigenvectors of a weighted cross-product, from a random sketch."""
 
+from collections.abc import Callable
+from operator import iadd
+from typing import Any
+
 import numpy as np
 
 from gpmm.linalg.cells import Cells
@@ -7,7 +11,8 @@ from gpmm.linalg.centred import CentredGenotypes, slices
 from gpmm.linalg.threads import parallel
 
 _INNER_STEPS = 2
-_STRIP = 2048  # columns
+_STRIP = 4096  # columns
+_THREADED_FROM = 2e7  # multiplications
 
 
 class Sketch:
@@ -44,7 +49,13 @@ class Sketch:
         """Each of (k, markers) rows times the approximate inverse, at its (k, 1) strength."""
         rest, narrow = 1 / (1 + strengths * self.rest), rows.astype(self.vectors.dtype)
         gains = (1 / (1 + strengths * self.values) - rest).astype(narrow.dtype)
-        return rows * rest + ((self.vectors @ narrow.T).T * gains) @ self.vectors
+        out, vectors = rows * rest, self.vectors
+        scores = (
+            gains
+            * sum(_by_strips(lambda at: vectors[:, at] @ narrow[:, at].T, vectors, len(rows))).T
+        )
+        _by_strips(lambda at: iadd(out[:, at], scores @ vectors[:, at]), vectors, len(rows))
+        return out
 
     def refine(self, rows: np.ndarray, first: np.ndarray, strengths: np.ndarray) -> np.ndarray:
         """A few conjugate-gradient steps for each row, from its `divide`."""
@@ -59,6 +70,13 @@ class Sketch:
             previous, product = product, _dots(rows, divided)
             direction = divided + product / previous * direction
         return result + length * direction
+
+
+def _by_strips(work: Callable[[slice], Any], matrix: np.ndarray, others: int) -> list[Any]:
+    """``work`` on strips of a matrix's columns, in threads if it meets enough other rows."""
+    width = matrix.shape[1]
+    count = 1 if matrix.size * (others + 8) < _THREADED_FROM else 2 * -(-width // (2 * _STRIP))
+    return parallel(work, slices(0, width, -(-width // count)))
 
 
 def _dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -82,17 +100,14 @@ def _sample(
 
 def _orthonormal_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Squared singular values and right singular vectors, without those lost in rounding."""
-    width = matrix.shape[1]
-    spans = list(slices(0, width, -(-width // (2 * -(-width // (2 * _STRIP))))))
 
     def gram(span: slice) -> np.ndarray:
         precise = matrix[:, span].astype(float, copy=False)
         return precise @ precise.T
 
-    share = parallel if width > _STRIP // 2 else map
-    values, vectors = np.linalg.eigh(sum(share(gram, spans)))
+    values, vectors = np.linalg.eigh(sum(_by_strips(gram, matrix, len(matrix))))
     kept = np.flatnonzero(values > 1e-10 * values.max(initial=0))[::-1]
     rotation = (vectors[:, kept] / np.sqrt(values[kept])).T.astype(matrix.dtype)
-    out = np.empty((len(kept), width), matrix.dtype)
-    list(share(lambda span: np.matmul(rotation, matrix[:, span], out=out[:, span]), spans))
+    out = np.empty((len(kept), matrix.shape[1]), matrix.dtype)
+    _by_strips(lambda at: np.matmul(rotation, matrix[:, at], out=out[:, at]), matrix, len(out))
     return values[kept], out

@@ -175,14 +175,18 @@ class TwoBitGenotypes(CentredGenotypes):
         return self._decoded_values(self.index[levels], starts, effects).take(of_record)
 
     def cell_sums(self, cells: Cells, values: np.ndarray, *, squared: bool = False) -> np.ndarray:
-        if squared:  # large terms cancel at a rare allele, so this needs double precision
-            values = values.astype(float, copy=False)
+        if squared:
+            # Large terms cancel at a rare allele. Only counts add exactly in single precision.
+            counts = (values == 1).all() and len(values) < 1 << 22
+            values = values.astype(np.float32 if counts else float, copy=False)
         if self._looks_up(cells, values.dtype):
-            table = cells.table(values).T
+            table = cells.table(values).astype(values.dtype, copy=False).T
             if not squared:
-                return self._transposed_times(table.astype(values.dtype)).T.astype(float, order="C")
+                return self._transposed_times(table).T.astype(float, order="C")
             parts = (self._table_sums(plane[1], table).T * by for plane, by in self._planes(True))
-            return np.maximum(sum(parts) + np.outer(table.sum(axis=0), self._centres**2), 0)
+            return np.maximum(
+                sum(parts) + np.outer(table.sum(axis=0, dtype=float), self._centres**2), 0
+            )
         starts, levels, of_record = cells.by_group
         totals = np.bincount(of_record, values).astype(values.dtype)
         result = self._decoded_sums(self.index[levels], starts, totals, squared)
@@ -202,12 +206,16 @@ class TwoBitGenotypes(CentredGenotypes):
     def _decoded_sums(
         self, rows: np.ndarray, starts: np.ndarray, weights: np.ndarray, squared: bool = False
     ) -> np.ndarray:
+        centres = self._centres
         totals = np.diff(np.r_[0, weights.cumsum(dtype=float)][starts])
-        out = np.outer(totals, self._centres**2 if squared else -self._centres)
-        for plane, by in self._planes(squared):
-            part = self.calls.sums(plane, rows, starts, weights)
-            part *= by
-            out += part
+        out = self.calls.sums(_CODES, rows, starts, weights)
+        if squared:
+            out *= 1 - 2 * centres
+            out += 2 * self.calls.sums(_HIGH, rows, starts, weights)
+        if self.calls.has_gaps:
+            out += self.calls.sums(_MISSING, rows, starts, weights) * self._planes(squared)[-1][1]
+        for span in slices(0, len(out), 1 + (1 << 16) // len(centres)):
+            out[span] += totals[span, None] * (centres**2 if squared else -centres)
         return out
 
     def _split(self, right: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:

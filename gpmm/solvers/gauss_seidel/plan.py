@@ -86,7 +86,7 @@ class BlockPlan:
     @property
     def spare(self) -> int:
         """How many canonical variates can get inner iterations at little cost beside a step."""
-        return 0 if self.n_calls < SMALL else int(self.cells_per_level + 26) // 32
+        return 0 if self.n_calls < SMALL else max(1, int(self.cells_per_level + 26) // 32)
 
     def cost(self) -> Cost:
         rows, relationship = sum(term.n_groups for term in self.terms), self.relationship
@@ -105,11 +105,7 @@ class BlockPlan:
         if self.rotated:
             seconds += 12 * self.n_calls * self.n_effects / FLOPS
             seconds += relationship.block_seconds(self.n_effects)
-            width = (
-                relationship.n_effects
-                if relationship.has_factor
-                else self.n_levels
-            )
+            width = relationship.n_effects if relationship.has_factor else self.n_levels
             memory += 8.0 * (5 * self.n_calls + 2 * self.n_levels * width)
         else:
             memory += self.sweeps * self.n_calls + 16.0 * self.rank * (
@@ -166,9 +162,7 @@ def plan_blocks(design: Design, options: IterationOptions, eigenvectors: bool) -
         if not relationship.independent:
             recorded, levels = compress(first.levels, first.n_levels)
             relationship = relationship.among(recorded)
-        rotated = not relationship.independent and (
-            eigenvectors or not relationship.has_factor
-        )
+        rotated = not relationship.independent and (eigenvectors or not relationship.has_factor)
         plans.append(BlockPlan(indices, terms, relationship, levels, rotated, options))
         if plans[-1].sweeps and not first.indicator:
             raise OptionError(
