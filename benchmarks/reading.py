@@ -1,6 +1,6 @@
 """Time and memory of reading genotypes, scoring new lines, and refusing oversized files.
 
-python -m benchmarks.reading [csv] [fractions] [vcf] [score] [strips] [pedigree] [limits]
+python -m benchmarks.reading [csv] [letters] [fractions] [vcf] [score] [strips] [pedigree] [limits]
 """
 
 import gzip
@@ -54,6 +54,37 @@ def csv(folder: Path) -> list[Row]:
             write_csv(path, lines, 50_000, cells)
             rows.append(isolated(load, f"csv, {name}", path))
     return rows
+
+
+def letters(folder: Path) -> list[Row]:
+    """Each marker has its own two bases, and 2% of the calls fail."""
+    forms = {
+        "AG": (["{a}{a}", "{a}{b}", "{b}{b}", "--"], False),
+        "AG, markers in rows": (["{a}{a}", "{a}{b}", "{b}{b}", "--"], True),
+        "A/G, as Flapjack": (["{a}", "{a}/{b}", "{b}", "-"], False),
+        "A:G, as KASP": (["{a}:{a}", "{a}:{b}", "{b}:{b}", "Uncallable"], False),
+        '"AG", as R quotes it': (['"{a}{a}"', '"{a}{b}"', '"{b}{b}"', "NA"], False),
+        "AAGG": (["{a}{a}{a}{a}", "{a}{a}{b}{b}", "{a}{b}{b}{b}", "NA"], False),
+    }
+    rows, path = [], folder / "letters.csv"
+    for name, (spellings, turned) in forms.items():
+        for lines in (200, 2000):
+            write_letters(path, lines, 50_000, spellings, turned)
+            rows.append(isolated(load, f"letters, {name}", path))
+    return rows
+
+
+def write_letters(path: Path, lines: int, markers: int, spellings: list[str], turned: bool) -> None:
+    rng, bases = np.random.default_rng(0), ["AG", "CT", "AC", "GT", "AT", "CG"]
+    words = np.array([[one.format(a=a, b=b) for one in spellings] for a, b in bases], object)
+    labels = [[f"L{k}" for k in range(lines)], [f"M{k}" for k in range(markers)]]
+    down, across = labels[::-1] if turned else labels
+    kinds = np.arange(48)[:, None] % 6 if turned else rng.integers(6, size=markers)
+    calls = rng.choice(4, (48, len(across)), p=[0.4, 0.3, 0.28, 0.02])
+    pool = [",".join(row) for row in words[kinds, calls]]
+    with path.open("w") as file:
+        file.write(",".join(["id", *across]) + "\n")
+        file.writelines(f"{label},{pool[k % 48]}\n" for k, label in enumerate(down))
 
 
 def fractions(folder: Path) -> list[Row]:
@@ -177,7 +208,7 @@ def limits(folder: Path) -> list[Row]:
 
 
 CASES: dict[str, Callable[[Path], list[Row]]] = {
-    case.__name__: case for case in (csv, fractions, vcf, score, strips, pedigree, limits)
+    case.__name__: case for case in (csv, letters, fractions, vcf, score, strips, pedigree, limits)
 }
 
 if __name__ == "__main__":

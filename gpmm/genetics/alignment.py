@@ -116,7 +116,7 @@ def aligned_blocks(
 
     Absent markers and missing calls are zero.
     """
-    used, strips = _centred_strips(genotypes, alignment, means)
+    used, strips = centred_strips(genotypes, alignment, means)
     for rows, block in strips:
         result = np.zeros((len(block), len(means)))
         result[:, used] = block * alignment.slopes[used]
@@ -135,7 +135,7 @@ def score(
 
     Absent markers and missing calls add nothing. ``advance`` is told the size of each strip.
     """
-    used, strips = _centred_strips(genotypes, alignment, means)
+    used, strips = centred_strips(genotypes, alignment, means)
     weights = (np.asarray(effects, float)[used].T * alignment.slopes[used]).T
     result = np.empty((genotypes.shape[0], *weights.shape[1:]))
     total = len(list(spans(genotypes.shape[0], len(means), STRIP_CELLS // 4)))
@@ -146,7 +146,7 @@ def score(
     return result
 
 
-def _centred_strips(
+def centred_strips(
     genotypes: Genotypes, alignment: Alignment, means: np.ndarray
 ) -> tuple[np.ndarray, Iterator[tuple[slice, np.ndarray]]]:
     """The model markers that are used, in the file's order, and strips centred in its terms."""

@@ -1,5 +1,9 @@
 """What the usual names of columns mean. They are compared in small letters, without punctuation."""
 
+import re
+
+_PUNCTUATION = re.compile(r"[\W_]+")
+
 INDIVIDUAL = {"line", "lineid", "linename", "lines", "taxa", "taxon", "individual", "ind", "iid"}
 INDIVIDUAL |= {"animal", "animalid", "sample", "sampleid", "samplename", "genotype", "geno", "gid"}
 INDIVIDUAL |= {"accession", "variety", "cultivar", "hybrid", "clone", "entry", "germplasm"}
@@ -31,4 +35,4 @@ UNSURE = {"a1", "a2", "ref", "alt", "cm", "bp", "mb", "pat", "mat", "pop", "pic"
 
 def bare_name(name: str) -> str:
     """A column's name in small letters, without punctuation."""
-    return "".join(filter(str.isalnum, name.lower()))
+    return name.lower() if name.isalnum() else _PUNCTUATION.sub("", name.lower())

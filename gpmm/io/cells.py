@@ -54,7 +54,7 @@ class Column:
         self.absent = _mask(pc.is_in(self.cells, pa.array(words, pa.large_string())))
         self._numerals = pc.replace_substring(self.cells, "\u2212", "-")
         self.numeric = self.matches(
-            "|".join([_POINTED, _COMMA, _grouped(",", "."), _grouped(". \u202f'", ",")])
+            "|".join([_POINTED, _COMMA, _grouped(", \u202f'", "."), _grouped(". \u202f'", ",")])
         )
         self.numeric &= ~self.absent
 

@@ -121,7 +121,7 @@ class Delimited:
                 cells = next(self._reader([line], strict=False))
             except csv.Error as error:
                 raise self.error(f"a quotation mark is out of place ({error}).") from error
-        return [cell.strip() for cell in cells]
+        return list(map(str.strip, cells))
 
     def split_labels(self, line: str, count: int, others: int = 0) -> tuple[list[str], str | None]:
         """A line's first cells, and the text of the others, or None if there are no others.

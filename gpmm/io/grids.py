@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from itertools import compress
 from typing import Any
 
@@ -92,6 +93,7 @@ def read_grid(
         source, separator, options.decimal, options.missing, lambda k: f"column {columns[k]!r}"
     )
     split = _splitter(table, layout, parser)
+    is_other = partial(_is_other_row, separator, layout.cells, lru_cache(layout.cells.fits))
     dosages = Dosages(source, width, options.missing.numbers)
     labels: list[list[str]] = []
     lines: list[int] = []
@@ -101,7 +103,7 @@ def read_grid(
         for number, line in batch:
             cells, text = split(number, line)
             text, name = clean(text), cells[label]
-            if other_rows and _is_other_row(name, text, separator, layout.cells):
+            if other_rows and is_other(name, text):
                 others.append((name, [cell.strip() for cell in text.split(separator)]))
                 continue
             if not (name or unlabelled):
@@ -144,11 +146,13 @@ def _splitter(
     return split
 
 
-def _is_other_row(label: str, text: str, separator: str, cells: Cells) -> bool:
+def _is_other_row(
+    separator: str, cells: Cells, fits: Callable[[str], bool], label: str, text: str
+) -> bool:
     kind = names.bare_name(label)
     if kind in names.DETAILS and kind not in names.UNSURE and kind not in names.TOTALS:
         return True
-    if cells.fits(text[:100].partition(separator)[0].strip()) and label:
+    if fits(text[:100].partition(separator)[0].strip()) and label:
         return False
     row = [cell.strip() for cell in text[:2000].split(separator)]
     # One word all along a row is more likely the mark of a sample that failed.

@@ -80,10 +80,10 @@ def find_layout(table: Delimited, options: Options) -> Layout:
     count = 1
     while count < len(kinds) and _is_leading(count, kinds, _column(body, count), cells):
         count += 1
-    details = [*range(count)]
+    details, end = [*range(count)], len(header) - _EDGE
     for k in range(count, len(header)):
         named = kinds[k] in names.DETAILS and kinds[k] not in names.UNSURE
-        if named or min(k, len(header) - k) < _EDGE and cells.are_foreign(_column(body, k)):
+        if named or (k < _EDGE or k > end) and cells.are_foreign(_column(body, k)):
             details.append(k)
     label = next((k for k in range(count) if kinds[k] in names.LABELS), 0)
     late = [k for k in range(count, len(header))[-_EDGE:] if kinds[k] in names.LABELS]

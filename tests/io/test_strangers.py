@@ -133,10 +133,10 @@ def test_tabs_and_spaces_mixed(file_of, text):
 
 
 def test_spaces_inside_cells_stay_there(file_of):
-    found = read_table(file_of("line name\tyield kg\nLine 1\t1 234\nLine 2\t2 234\n"))
+    found = read_table(file_of("line name\tyield kg\nLine 1\t1 234.5\nLine 2\t2 234.5\n"))
     assert found.to_dict("list") == {
         "line name": ["Line 1", "Line 2"],
-        "yield kg": ["1 234", "2 234"],
+        "yield kg": [1234.5, 2234.5],
     }
 
 
