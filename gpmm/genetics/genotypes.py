@@ -92,9 +92,10 @@ class Genotypes:
         missing: Iterable[float] = (),
         validate: bool = True,
     ) -> "Genotypes":
-        """From a DataFrame indexed by id, with NaN for missing calls."""
-        values, ids, markers = frame_dosages(frame), frame.index, frame.columns
-        return cls(values, ids, markers, ploidy=ploidy, missing=missing, validate=validate)
+        """From a table with a row per individual, of dosages or of calls in letters."""
+        from gpmm.genetics.tables import table_genotypes
+
+        return table_genotypes(frame, ploidy=ploidy, missing=missing, validate=validate)
 
     def __repr__(self) -> str:
         place = "on disk" if self.on_disk else "in memory"
@@ -179,8 +180,8 @@ class Genotypes:
 
     @cached_property
     def _totals(self) -> tuple[np.ndarray, np.ndarray]:
-        if isinstance(self._calls, TwoBitCalls):
-            return self._calls.totals()
+        if hasattr(self._calls, "totals") and (totals := self._calls.totals()) is not None:
+            return totals
         sums, gaps = np.zeros(self.shape[1]), np.zeros(self.shape[1], dtype=np.int64)
         for _, columns, block in self.blocks():
             absent = is_missing(block)

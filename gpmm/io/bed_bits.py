@@ -1,5 +1,6 @@
 """A PLINK ``.bed`` file's calls, rearranged for products without being unpacked."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,22 +14,40 @@ _SWAPS = ((1, 0x33333333), (2, 0x0F0F0F0F), (4, 0x00FF00FF), (8, 0x0000FFFF))
 
 def read_two_bit(path: Path, shape: tuple[int, int]) -> TwoBitCalls:
     """The counts of the first allele in a marker-major file of (individuals, markers) calls."""
-    result, stride = TwoBitCalls.zeros(shape), -(-shape[0] // 4)
+    result = TwoBitCalls.zeros(shape)
+    for panel, markers in enumerate(_panels(path, shape)):
+        result.words[panel] = _by_individual(markers)[: shape[0]]
+    return result
+
+
+def marker_totals(path: Path, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Each marker's sum of dosages and its count of missing calls, from one pass over the file."""
+    sums, gaps = [], []
+    for markers in _panels(path, shape):
+        absent = np.bitwise_count(markers & ~markers >> 1 & 0x55555555).sum(axis=1, dtype=np.int64)
+        sums.append(np.bitwise_count(~markers).sum(axis=1, dtype=float) - absent)
+        gaps.append(absent)
+    return np.concatenate(sums)[: shape[1]], np.concatenate(gaps)[: shape[1]]
+
+
+def _panels(path: Path, shape: tuple[int, int]) -> Iterator[np.ndarray]:
+    """(256, blocks) words of 16 individuals, filled out with dosages of zero."""
+    stride = -(-shape[0] // 4)
     stored = np.empty((PANEL, stride), np.uint8)
-    padded = np.zeros((PANEL, -(-stride // 4)), "<u4")
+    padded = np.full((PANEL, -(-stride // 4)), 0xFFFFFFFF, "<u4")
     try:
         with path.open("rb") as file:
             file.seek(_HEADER_BYTES)
-            for panel, words in enumerate(result.words):
-                count = min(PANEL, shape[1] - PANEL * panel)
+            for first in range(0, shape[1], PANEL):
+                count = min(PANEL, shape[1] - first)
                 if file.readinto(stored[:count].data) != count * stride:
                     raise EOFError("it has become shorter")
                 stored[count:] = 0xFF
+                stored[:, -1] |= 0xFF << 2 * (shape[0] % 4 or 4) & 0xFF
                 padded.view(np.uint8)[:, :stride] = stored
-                words[:] = _by_individual(padded)[: shape[0]]
+                yield padded
     except (OSError, EOFError) as error:
         raise FileFormatError(f"{path}: cannot be read any more ({error}).") from error
-    return result
 
 
 def _by_individual(markers: np.ndarray) -> np.ndarray:

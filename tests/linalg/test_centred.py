@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpmm
 from gpmm.genetics import genotypes as genotypes_module
-from gpmm.io.bed_bits import read_two_bit
+from gpmm.io.bed_bits import marker_totals, read_two_bit
 from gpmm.linalg import centred, two_bit
 from gpmm.linalg.cells import Cells
 
@@ -93,6 +93,8 @@ def test_a_bed_is_read_at_two_bits(tmp_path, shape):
     assert_array_equal(packed.read(), dosages)
     assert_allclose(packed.means, plain.means)
     assert_array_equal(packed.missing_counts, plain.missing_counts)
+    totals = np.maximum(dosages, 0).sum(axis=0), plain.missing_counts
+    assert_array_equal(marker_totals(tmp_path / "g.bed", shape), totals)
     rows, columns = np.arange(shape[0])[::-2], np.arange(shape[1])[::3]
     assert_array_equal(packed.subset(rows, columns).read(), dosages[rows][:, columns])
     assert_array_equal(packed.dosages, dosages)
