@@ -65,8 +65,8 @@ class IterativeForm(Form):
                 f"of memory, and {gigabytes(context.memory)} is available. Take fewer."
             )
         self.tol = 1e-8 if plan.lanczos else 5e-4 if plan.costly else 1e-5
-        remote = context.client is not None
-        plan.prepare(self.model, Workers(ClusterRunner(context.client)) if remote else None)
+        self.workers = None if context.client is None else Workers(ClusterRunner(context.client))
+        plan.prepare(self.model, self.workers)
 
     @classmethod
     def cost(cls, design: Design, context: Context) -> Cost | None:

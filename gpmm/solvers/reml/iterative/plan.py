@@ -77,64 +77,84 @@ class Plan:
 
 
 def plan_for(model: Model, context: Context, reml: bool = True, probes: int | None = None) -> Plan:
-    design, n = model.design, model.design.n_records
-    count = int(count_parameters(design))
-    single = len(model.terms) == 2 and all(term.structure.size == 1 for term in model.terms)
-    lanczos = reml and single and count > 0 and not model.terms[-1].blocks
-    blocks: dict[Key, tuple[Relationship, int]] = {}  # with the columns for each one of records
-    for term in model.terms:
-        for _, levels in term.blocks:
-            some, width = blocks.get(key := (id(term.relationship), levels.tobytes()), (None, 0))
-            blocks[key] = some or term.relationship.among(levels), width + term.width
-    cells = sum(term.incidence.shape[1] + term.incidence.nnz for term in model.terms)
-    own = (cells + 6 * n + model.fixed.nnz) / ELEMENTS
+    """The most vectors that take little time, and the fastest products that fit in memory."""
+    work, local = _Work(model, reml), context.client is None
+    # Products take 16 columns at a time, and the response is one of them.
+    quick = [k - 1 for k in (32, 64, 128, 256) if work.seconds(work.columns(k - 1)) < _QUICK]
+    probes = probes or max(quick, default=15)
+    quick = [k for k in (256, 512, 1024, 2048) if work.seconds(k * _STEPS / 2) < _QUICK]
+    samples, costly = max(quick, default=128), work.seconds(work.columns(15)) > _QUICK / 4
+    roomy = work.memory(probes, _WIDTH) < min(context.memory / 2, 1e9)
+    memory = work.memory(probes, width := _WIDTH if roomy else 16)
+    memory += local * sum(relationship.product_bytes for relationship in work.relationships)
+    room, columns = local * (context.memory - memory), work.columns(probes)
+    formed, setup, each, held = work.form(columns, room, 4 if costly else 8)
+    cost = Cost(work.root_seconds + setup + columns * each, memory + held)
+    return Plan(work.lanczos, probes, samples, costly, formed, width, _STEPS * each, cost)
 
-    def columns(probes: int) -> float:
+
+class _Work:
+    """Measures a model, without any product."""
+
+    def __init__(self, model: Model, reml: bool) -> None:
+        self.model, self.count = model, int(count_parameters(model.design))
+        single = len(model.terms) == 2 and all(term.structure.size == 1 for term in model.terms)
+        self.lanczos = reml and single and self.count > 0 and not model.terms[-1].blocks
+        self.relationships = {term.relationship for term in model.terms}
+        self.blocks: dict[Key, tuple[Relationship, int]] = {}  # and its columns for each of V's
+        for term in model.terms:
+            for _, levels in term.blocks:
+                key = id(term.relationship), levels.tobytes()
+                some, width = self.blocks.get(key) or (term.relationship.among(levels), 0)
+                self.blocks[key] = some, width + term.width
+        self.cells = sum(term.incidence.shape[1] + term.incidence.nnz for term in model.terms)
+        # A relationship with no way of its own to draw values is factorised for the probes.
+        rooted = [r.n_levels for r in self.relationships if type(r).sample is Relationship.sample]
+        self.rooted = np.array(rooted if self.count and not self.lanczos else [], float)
+        self.root_seconds = float(np.sum(self.rooted**3) / FLOPS)
+
+    def columns(self, probes: int) -> float:
         """How many columns a fit multiplies by ``V``."""
-        if lanczos:
+        if self.lanczos:
             return _LANCZOS_STEPS * (probes + 2)
-        solves = expected_evaluations(design) * (probes + 1 + max(count + 1, 16)) if count else 0
-        return _STEPS * (solves + 16)
+        each = probes + 1 + max(self.count + 1, 16) if self.count else 0
+        return _STEPS * (expected_evaluations(self.model.design) * each + 16)
 
-    def seconds(columns: float, room: float) -> tuple[float, float, set[Key], float]:
-        """For the set-up and for each column; the dense blocks that fit, and their bytes."""
-        setup, each, formed, held = 0.0, own, set(), 0.0
-        for key, (some, width) in blocks.items():
-            size, making = some.n_levels, some.block_seconds(some.n_levels)
+    def form(
+        self, columns: float, room: float, size: int
+    ) -> tuple[frozenset[Key], float, float, float]:
+        """The blocks worth forming, at ``size`` bytes an entry, within so much room.
+
+        Also returns the seconds to form them, the seconds for each column, and their bytes.
+        """
+        formed, setup, held = set(), 0.0, 0.0
+        each = (self.cells + 6 * len(self.model.response) + self.model.fixed.nnz) / ELEMENTS
+        for key, (some, width) in self.blocks.items():
+            cells, making = some.n_levels**2, some.block_seconds(some.n_levels)
             plain = some.product_seconds(16 * width) / 16
-            dense = size**2 * (2 * width / FLOPS + 0.01 / ELEMENTS)
-            if making + columns * dense < columns * plain and held + 24.0 * size**2 < room:
-                setup, held = setup + making, held + 8.0 * size**2
+            dense = cells * (2 * width / FLOPS + 0.01 / ELEMENTS)
+            if making + columns * dense < columns * plain and held + 24 * cells < room:
+                setup, held = setup + making, held + size * cells
                 formed.add(key)
             each += dense if key in formed else plain
-        return setup, each, formed, held
+        return frozenset(formed), setup, each, held
 
-    def whole(columns: float) -> float:
-        setup, each, _, _ = seconds(columns, np.inf)
+    def seconds(self, columns: float) -> float:
+        """For so many columns, with memory to spare."""
+        _, setup, each, _ = self.form(columns, np.inf, 8)
         return setup + columns * each
 
-    # Products take 16 columns at a time, and the response is one of them.
-    probes = probes or max(
-        k - 1 for k in (16, 32, 64, 128, 256) if k == 16 or whole(columns(k)) < _QUICK
-    )
-    samples = max(k for k in 2 ** np.arange(7, 12) if k == 128 or whole(k * _STEPS / 2) < _QUICK)
-    costly = whole(columns(15)) > _QUICK / 4
-    tables = sum(term.incidence.shape[1] for term in model.terms)
-    tallest = max(max(t.relationship.n_levels, t.relationship.n_effects) for t in model.terms)
-    effects = sum((t.n_effects + t.n_levels) * t.n_groups for t in design.terms)
-    by_column = 8.0 * (_COPIES * n + 3 * max(term.incidence.shape[1] for term in model.terms))
-    memory = 40.0 * cells + 24 * effects + 40 * max(16 * tallest, min(1 << 22, 64 * tallest))
-    if lanczos:
-        memory += 8 * n * (7 * (probes + 1) + 2 * _LANCZOS_STEPS)
-    elif count:
-        memory += 8 * (tables + 3 * n) * (probes + 1) + 16 * n * count
-    width = _WIDTH if memory + _WIDTH * by_column < min(context.memory / 2, 1e9) else 16
-    memory += by_column * (1 if lanczos or not count else max(min(width, probes + 1), count + 1))
-    if context.client is None:
-        memory += sum(own.product_bytes for own in {term.relationship for term in model.terms})
-    room = (context.memory - memory) / (1 if costly else 2) if context.client is None else 0
-    setup, each, formed, held = seconds(columns(probes), room * (1.6 if costly else 1))
-    cost = Cost(setup + columns(probes) * each, memory + held / (2 if costly else 1))
-    return Plan(
-        lanczos, probes, int(samples), costly, frozenset(formed), width, _STEPS * each, cost
-    )
+    def memory(self, probes: int, width: int) -> float:
+        """The bytes of all but the relationships' own products."""
+        n, tables = len(self.model.response), [t.incidence.shape[1] for t in self.model.terms]
+        tallest = max(max(own.n_levels, own.n_effects) for own in self.relationships)
+        numbers = 5 * self.cells + 5 * max(16 * tallest, min(1 << 22, 64 * tallest))
+        numbers += 3 * sum((t.n_effects + t.n_levels) * t.n_groups for t in self.model.design.terms)
+        solved = 1
+        if self.lanczos:
+            numbers += n * (7 * (probes + 1) + 2 * _LANCZOS_STEPS)
+        elif self.count:
+            numbers += (sum(tables) + 3 * n) * (probes + 1) + 2 * n * self.count
+            solved = max(min(width, probes + 1), self.count + 1)
+        numbers += solved * (_COPIES * n + 3 * max(tables))
+        return 8.0 * (numbers + 3 * np.sum(self.rooted**2))

@@ -71,11 +71,12 @@ class IterativeState(State):
                 f"The variances and their standard errors are approximate: they rest on "
                 f"{self.plan.probes:,} random vectors, whose Monte Carlo error is 'mc_error'."
             )
-        return first, (
+        second = (
             f"Reliabilities and prediction errors are approximate: those of many effects come "
             f"from {self.plan.samples:,} simulations, which put a Monte Carlo error of at most "
             f"{0.5 / self.plan.samples**0.5:.3f} on a reliability."
         )
+        return first, second, *([self._form.workers.note] if self._form.workers else [])
 
     def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         equations, scales = self._equations, self.model.scales[:, None]

@@ -27,6 +27,12 @@ class Workers:
         """A copy in another process has no workers."""
         return type(None), ()
 
+    @property
+    def note(self) -> str:
+        if not self._held:
+            return "The Dask client was not used: it shares out genotypes, and the model has none."
+        return f"The genotypes were shared out among {self.runner.n_workers} Dask workers."
+
     def shares(self, genotypes: Any) -> tuple[list[slice], list[Handle]]:
         """Each worker's individuals and their packed calls, which it reads itself from a file."""
         if id(genotypes) not in self._held:

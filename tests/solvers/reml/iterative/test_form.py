@@ -25,6 +25,11 @@ NAMES = [
     "two bases",
     "traits",
     "trait table",
+    "overlay",
+    "hybrids",
+    "covary",
+    "smooth",
+    "known",
 ]
 
 
