@@ -18,11 +18,11 @@ from gpmm.design.sources import Kernels
 from gpmm.errors import OptionError
 from gpmm.formula import parse_model
 from gpmm.genetics import Genotypes
+from gpmm.io import GenotypeSource, open_genotypes
 from gpmm.machine import available_memory
 from gpmm.progress import ProgressBar, showing_progress
 from gpmm.results import Fit, label_solution
 from gpmm.results.outcome import Run
-from gpmm.results.scoring import GenotypeSource, open_genotypes
 from gpmm.solvers import Context
 from gpmm.solvers.dispatch import choose, run
 
@@ -71,7 +71,7 @@ class Resources:
 
     def _open(self, genotypes: GenotypeSource, data: pd.DataFrame, id: str | None) -> Genotypes:
         if not isinstance(genotypes, str | os.PathLike):
-            return open_genotypes(genotypes)
+            return open_genotypes(genotypes, id=id)
         ids = Columns(data).factor(id)[1] if isinstance(id, str) else None
         opened = open_genotypes(genotypes, known_ids=ids)
         if not opened.on_disk:

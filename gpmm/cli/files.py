@@ -57,7 +57,7 @@ def convert(file: str, target: str, **flags: Any) -> None:
 
 
 def _opened(file: str, flags: dict[str, Any]) -> Any:
-    from gpmm.results.scoring import open_genotypes
+    from gpmm.io import open_genotypes
 
     return open_genotypes(read_markers(file, flags))
 

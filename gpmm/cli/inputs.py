@@ -80,7 +80,7 @@ def model_arguments(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 def _kernels(flags: dict[str, Any], genotypes: Any) -> dict[str, Any]:
-    from gpmm.results.scoring import open_genotypes
+    from gpmm.io import open_genotypes
 
     def pedigree(path: str) -> Any:
         groups = {"groups": list(flags["group"])} if flags["group"] else {}
