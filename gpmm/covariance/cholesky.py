@@ -27,7 +27,7 @@ class Cholesky(Structure):
         """The triangle by rows. The matrix may be singular."""
         values, vectors = np.linalg.eigh(matrix)
         upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r")
-        return upper.T[np.tril_indices(self.size)]
+        return np.transpose(upper)[np.tril_indices(self.size)]
 
     def matrix(self, parameters: np.ndarray) -> np.ndarray:
         root = self._root(parameters)

@@ -107,7 +107,7 @@ class Stack:
             return Stack(self.columns.subset(keep))
         observed = np.zeros((len(self.traits), len(self.columns)), dtype=bool)
         observed[self.trait_codes, self.rows] = keep
-        traits, rows = observed.any(axis=1), observed.any(axis=0)
+        traits, rows = observed.max(axis=1), observed.max(axis=0)
         return Stack(self.columns.subset(rows), observed[traits][:, rows], self.traits[traits])
 
     def expand(self, values: Any) -> Any:

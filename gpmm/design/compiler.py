@@ -20,7 +20,7 @@ from gpmm.design.random_terms import compile_term
 from gpmm.design.records import Records, predictor_columns, select_records
 from gpmm.design.remarks import Remarks
 from gpmm.design.residuals import compile_residual, known_residual, unit_columns
-from gpmm.design.responses import read_responses, response_expressions
+from gpmm.design.responses import Family, read_responses, response_expressions
 from gpmm.design.sources import Kernels, Sources, gather_sources
 from gpmm.design.structures import check_names
 from gpmm.design.suspects import check_fixed, check_gaussian, check_predictors
@@ -40,6 +40,7 @@ def compile_design(
     start_variances: Variances | None = None,
     fixed_variances: Variances | None = None,
     residual_covariance: Any = None,
+    family: Family | str | None = None,
     sources: Sources | None = None,
 ) -> Design:
     """Compiles a parsed model against data, to the arrays that solvers take.
@@ -50,7 +51,7 @@ def compile_design(
         From `parse_model`.
     data : DataFrame
         Or a table of polars or Arrow.
-    genotypes, id, kernels, weights, start_variances, fixed_variances, residual_covariance
+    genotypes, id, kernels, weights, start_variances, fixed_variances, residual_covariance, family
         As for `gpmm.fit`.
     sources : mapping, optional
         The genotypes and kernels as `gather_sources` checked them, for several designs to share.
@@ -83,8 +84,13 @@ def compile_design(
     given_id, id = id, id or likely_id(related, kernels, columns)
     for name in predictor_columns(spec, id, residual=True):
         columns.series(name)
-    values, traits = read_responses(spec, columns, remarks)
-    check_gaussian(response_expressions(spec, columns), values, columns, remarks)
+    generalised = _generalised(family)
+    if generalised:
+        spec, values, traits = generalised.read(spec, columns, remarks)
+    else:
+        values, traits = read_responses(spec, columns, remarks)
+    if family is None:
+        check_gaussian(response_expressions(spec, columns), values, columns, remarks)
     stack, observed = _records(spec, values, traits, columns, id, weights, sources, remarks)
     check_predictors(spec, stack.columns, [weights] if weights else [], remarks)
     spec = implied.with_sections(spec, stack)
@@ -105,8 +111,8 @@ def compile_design(
     )
     given = compile_given(encoding, start_variances, fixed_variances)
     offset = stack.expand(encoding.offset(stack.columns)) if spec.fixed.offsets else None
-    return Design(
-        response=values[observed] if offset is None else values[observed] - offset,
+    design = Design(
+        response=values[observed] if offset is None or generalised else values[observed] - offset,
         fixed=matrix,
         terms=tuple(replace(term, given=given.get(k)) for k, (term, _) in enumerate(compiled)),
         residual=replace(residual, given=given.get(len(compiled), residual.given)),
@@ -115,6 +121,13 @@ def compile_design(
         records=Records(columns.index, observed, tuple(remarks), find_field(spec, columns)),
         offset=offset,
     )
+    return generalised.complete(design, stack.columns) if generalised else design
+
+
+def _generalised(family: Family | str | None) -> Family | None:
+    if isinstance(family, str) and family != "gaussian":
+        raise OptionError(f"There is no family {family!r}.")
+    return None if isinstance(family, str) else family
 
 
 def _related(term: TermSpec, id: str | None) -> list[tuple[str, str | None]]:

@@ -36,15 +36,15 @@ def term_scopes(
     result: list[tuple[Product, Scope]] = []
     for at, terms in by_at.items():
         outer: Scope = [] if at is None else [(at, False)]
-        intercept = spec.intercept if at not in is_factor else column_of(at) in means
+        intercept = column_of(at) in means if at and at in is_factor else spec.intercept
         if at is not None and (at,) in terms:
             terms.remove((at,))
             result.append(((at,), outer))
             intercept = True
         names = list(dict.fromkeys(e for term in terms for e in term if e != at))
         numbered = tuple(tuple(names.index(e) for e in term if e != at) for term in terms)
-        for term, scope in _scopes(intercept, numbered, tuple(is_factor[e] for e in names)):
-            result.append((terms[term], outer + [(names[k], less) for k, less in scope]))
+        for number, scope in _scopes(intercept, numbered, tuple(is_factor[e] for e in names)):
+            result.append((terms[number], outer + [(names[k], less) for k, less in scope]))
     return sorted(result, key=lambda pair: spec.terms.index(pair[0]))
 
 

@@ -1,6 +1,7 @@
 """The labels behind a design's arrays, and how to code new data in the same way."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,6 +45,7 @@ class Encoding:
     residual: TermEncoding
     markers: Markers | None
     heredity: Heredity = field(default_factory=Heredity)
+    family: Any = None
 
     @property
     def components(self) -> tuple[TermEncoding, ...]:

@@ -181,7 +181,7 @@ def beyond_range(expression: Expression, columns: Columns, states: States) -> in
     if not isinstance(expression, Call) or "lower_bound" not in state or is_call(expression, "cc"):
         return 0
     values = evaluate(expression.arguments[0], columns, states)
-    return np.count_nonzero((values < state["lower_bound"]) | (values > state["upper_bound"]))
+    return int(np.sum((values < state["lower_bound"]) | (values > state["upper_bound"])))
 
 
 def _constant(expression: Expression) -> Any:

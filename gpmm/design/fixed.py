@@ -69,7 +69,7 @@ def compile_fixed(
             centres[column] = np.clip(values.mean(), values.min(), values.max())
     n_traits = 1 if stack.traits is None else len(stack.traits)
     applies = None
-    if any(block.traits for block in coding.blocks):
+    if stack.traits is not None and any(block.traits for block in coding.blocks):
         named = [
             (match_labels(stack.traits, b.traits) >= 0) | (not b.traits) for b in coding.blocks
         ]

@@ -45,7 +45,8 @@ def _given(value: Any, term: TermEncoding, held: bool, where: str) -> Given:
             raise OptionError(f"{where} needs the keys {listing(['variance', *axes])}.")
         table = np.transpose([_by_section(value[axis], term.sections, where) for axis in axes])
         autocorrelations = tuple(table.ravel().tolist())
-        if max(map(abs, autocorrelations)) >= 1:
+        largest = max(map(abs, autocorrelations))  # a field needs an inverse; a structure does not
+        if largest > 1 or (largest == 1 and term.kind in ("grid", "spatial", "sections")):
             raise OptionError(f"The autocorrelations of {where} must lie between -1 and 1.")
         value = value["variance"]
     if isinstance(value, Mapping):

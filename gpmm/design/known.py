@@ -33,9 +33,13 @@ def known_covariance(given: Any, whole: Columns, used: np.ndarray) -> KnownCovar
     if len(wrong := np.flatnonzero(used & (covered != 1))):
         fault = "is in two blocks" if covered[wrong[0]] else "is in no block"
         raise DataError(f"In {_NAME}, {whole.row_name(wrong[0])} {fault} ({len(wrong):,} such).")
-    values, *places = map(np.concatenate, zip(*entries, strict=True))
-    matrix = sparse.csr_array((values, places), shape=2 * (np.count_nonzero(used),))
-    return _inverted(matrix, whole.subset(used))
+    return _inverted(_assembled(entries, int(used.sum())), whole.subset(used))
+
+
+def _assembled(entries: list[Any], size: int) -> sparse.csr_array:
+    """From pieces of values, rows and columns."""
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=(size, size))
 
 
 def _blocks(given: Any, whole: Columns) -> list[tuple[Any, np.ndarray]]:
@@ -166,7 +170,6 @@ def _inverted(matrix: sparse.csr_array, records: Columns) -> KnownCovariance:
         log_determinant += float(np.log(values).sum())
         inverses = vectors / values[:, None, :] @ vectors.swapaxes(1, 2)
         entries.append((inverses.ravel(), members.repeat(size), np.tile(members, size).ravel()))
-    values, *places = map(np.concatenate, zip(*entries, strict=True))
-    inverse = scale @ sparse.csr_array((values, places), shape=matrix.shape) @ scale
+    inverse = scale @ _assembled(entries, len(records)) @ scale
     symmetric = (sparse.csr_array(part + part.T) / 2 for part in (matrix, inverse))
     return KnownCovariance(next(symmetric), next(symmetric), log_determinant)

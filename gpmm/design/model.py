@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -160,11 +160,12 @@ class Design:
 
     Attributes
     ----------
-    response : (records,) finite numbers, in the user's units, less any offset
+    response : (records,) finite numbers, in the user's units; if Gaussian, less any offset
     fixed : (records, p) sparse array of full column rank; ``p`` may be zero
     traits : each record's trait under ``cbind``, otherwise None
     encoding, records : the labels, which only the results use
     offset : (records,) the known part of the linear predictor, or None
+    family : the response's distribution, or None for a Gaussian one
     """
 
     response: np.ndarray
@@ -175,11 +176,12 @@ class Design:
     encoding: "Encoding | None" = field(default=None, repr=False)
     records: "Records | None" = field(default=None, repr=False)
     offset: np.ndarray | None = None
+    family: Any = None
 
     @property
     def observed(self) -> np.ndarray:
         """The response as it was given."""
-        return self.response if self.offset is None else self.response + self.offset
+        return self.response if self.offset is None or self.family else self.response + self.offset
 
     @property
     def n_records(self) -> int:

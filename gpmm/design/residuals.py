@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpmm.covariance import Diagonal, Scalar, Sections
+from gpmm.covariance import STRUCTURES, Diagonal, Scalar, Sections
 from gpmm.design.columns import Columns, Stack
 from gpmm.design.encoding import TermEncoding, per_trait
 from gpmm.design.grid import axis_positions, check_cells
@@ -20,7 +20,7 @@ from gpmm.formula import TRAIT, UNITS, ModelSpec, TermSpec
 def unit_columns(spec: ModelSpec, id: str | None) -> list[str]:
     """The columns on which records must agree for their residuals to covary."""
     residual = spec.residual
-    across = [s.column for s in residual.structures if s.name != Diagonal.name]
+    across = [s.column for s in residual.structures if STRUCTURES[s.name].correlated]
     if spec.multivariate and (across == [TRAIT] or TRAIT not in residual.columns):
         across = []  # the traits of one row covary
     if residual.factors or residual.axes or not across:
@@ -42,7 +42,8 @@ def compile_residual(
     if model.multivariate and not spec.structure:
         spec = per_trait(spec, Diagonal.name)
     groups, names = sides.locate(stack), unit_columns(model, id)
-    if spec.at and spec.axes and structure.correlated:
+    covaries = any(STRUCTURES[part.name].correlated for part in spec.structures)
+    if spec.at and spec.axes and covaries:
         names.append(spec.at.column)
     named, units, positions, sections = Levels.seen(names, stack), None, None, None
     if spec.axes:
@@ -52,10 +53,10 @@ def compile_residual(
         check_cells([axis.max() + 1 for axis in axes], label)
         units, positions = named.locate(stack), np.column_stack(axes)
         _check_distinct([groups, units, *axes], spec, [*sides.names, *named.names], stack)
-    elif structure.correlated and (named.names or stack.rows is None):
+    elif covaries and (named.names or stack.rows is None):
         units = named.locate(stack)
         _check_distinct([groups, units], spec, [*sides.names, *named.names], stack)
-    elif structure.correlated:  # the traits of one row covary
+    elif covaries:  # the traits of one row covary
         units = stack.rows
         if id is not None:
             codes, ids = stack.columns.factor(id)

@@ -1,6 +1,7 @@
 """The response, or the responses of ``cbind``, as numbers."""
 
 from fnmatch import filter as matching
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,21 @@ from gpmm.errors import DataError, FormulaError, listing
 from gpmm.formula import Column, ColumnPattern, ColumnRange, Expression, ModelSpec
 from gpmm.formula.expressions import spelling
 from gpmm.formula.functions import variables
+
+if TYPE_CHECKING:
+    from gpmm.design.model import Design
+
+
+class Family(Protocol):
+    """How the response of a generalised model is read."""
+
+    def read(
+        self, spec: ModelSpec, columns: Columns, remarks: Remarks
+    ) -> tuple[ModelSpec, np.ndarray, pd.Index]:
+        """The model to compile, (traits, rows) values with NaN where missing, and their names."""
+
+    def complete(self, design: "Design", columns: Columns) -> "Design":
+        """Adds what the family knows. ``columns`` holds the rows that became records."""
 
 
 def response_expressions(spec: ModelSpec, columns: Columns) -> list[Expression]:
@@ -60,7 +76,7 @@ def read_responses(
             f"The response {traits[trait]} is infinite in {columns.row_name(position)}."
         )
     ends = [end.reduce(values, axis=1, initial=np.nan) for end in (np.fmin, np.fmax)]
-    plain = [isinstance(expression, Column) for expression in expressions]
+    plain = np.array([isinstance(expression, Column) for expression in expressions])
     for trait in np.flatnonzero(np.isin(ends, MISSING_CODES).any(axis=0) & plain)[:20]:
         check_codes(values[trait], traits[trait], remarks, trait=True)
     return values, traits

@@ -16,6 +16,7 @@ from gpmm.formula import ModelSpec
 from gpmm.genetics import Genotypes, Pedigree
 from gpmm.genetics.kinship import checked_kinship
 from gpmm.genetics.labels import as_labels, check_unique
+from gpmm.genetics.tables import as_genotypes
 from gpmm.relationships import Relationship
 
 _ROUNDING = 1e-6  # negative eigenvalues below this share of the largest are a file's rounding
@@ -72,17 +73,6 @@ def gather_sources(
         if name not in sources:
             remarks.warn(f"The kernel {name!r} was not used: no random term has vm(..., {name}).")
     return sources
-
-
-def as_genotypes(genotypes: object) -> Genotypes:
-    if isinstance(genotypes, pd.DataFrame):
-        return Genotypes.from_frame(genotypes)
-    if not isinstance(genotypes, Genotypes):
-        raise OptionError(
-            "genotypes must be a Genotypes, a DataFrame indexed by id or a path, "
-            f"not {type(genotypes).__name__}: individuals are matched by id, never by position."
-        )
-    return genotypes
 
 
 def _markers(given: object, title: str, remarks: Remarks) -> Source:

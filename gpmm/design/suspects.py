@@ -181,11 +181,9 @@ def _check_labels(name: str, levels: pd.Index, remarks: Remarks) -> None:
         return
     else:
         labels = list(map(str, levels.tolist()))
-        marks = [label for label in labels if label.strip() in _MISSING_WORDS]
+        marks = sorted(_MISSING_WORDS.intersection(map(str.strip, labels)))
         marks = [] if marks == ["-"] and "+" in labels else marks
-        first: dict[str, str] = {}
-        twins = [(first.setdefault(_SPACING.sub("", x).casefold(), x), x) for x in labels]
-        if pairs := [f"{one!r} and {other!r}" for one, other in twins if one != other]:
+        if pairs := [f"{one!r} and {other!r}" for one, other in _twins(labels)]:
             more = f", and {len(pairs) - 3:,} more" * (len(pairs) > 3)
             remarks.warn(
                 f"Levels of {name!r} differ only by case or spacing, and were kept apart: "
@@ -196,6 +194,15 @@ def _check_labels(name: str, levels: pd.Index, remarks: Remarks) -> None:
             f"{name!r} has {listing(marks)}, which was used as a level. If it means missing, use "
             f"read_table(..., missing={marks!r}) or --missing."
         )
+
+
+def _twins(labels: list[str]) -> list[tuple[str, str]]:
+    squeezed = "".join("\0".join(labels).casefold().split()).split("\0")
+    if len(set(squeezed)) == len(labels):  # the usual case, settled without a loop
+        return []
+    first: dict[str, str] = {}
+    pairs = [(first.setdefault(_SPACING.sub("", x).casefold(), x), x) for x in labels]
+    return [(one, other) for one, other in pairs if one != other]
 
 
 def _uses_order(expression: Expression) -> bool:

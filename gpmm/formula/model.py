@@ -93,7 +93,7 @@ def _responses(source: Source, node: Node) -> tuple[tuple[Response, ...], bool]:
     multivariate = node.kind is Token.Kind.PYTHON and node.token.startswith("cbind(")
     with source.blaming(node):
         if not multivariate:
-            return (_checked(source.expression(node)),), False
+            return (_measured(source.expression(node)),), False
         if not node.token.endswith(")"):
             raise SyntaxError("Expected cbind(a, b).")
         return tuple(map(_response, parse_list(node.token[len("cbind(") : -1]))), True
@@ -105,7 +105,13 @@ def _response(item: Expression) -> Response:
             return ColumnPattern(pattern)
         case Call(":", (Column(first), Column(last))):
             return ColumnRange(first, last)
-    return _checked(item)
+    return _measured(item)
+
+
+def _measured(expression: Expression) -> Expression:
+    if is_call(expression, "at"):
+        raise SyntaxError("at() cannot stand in a response.")
+    return _checked(expression)
 
 
 def _checked(expression: Expression) -> Expression:
