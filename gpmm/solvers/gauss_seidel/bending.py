@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from gpmm.covariance.kronecker import Kronecker
+
 
 def default_floor(size: int) -> float:
     """The least eigenvalue for ``size`` levels, from ``python -m benchmarks.bending``.
@@ -22,3 +24,21 @@ def bend(correlation: np.ndarray, floor: float) -> tuple[np.ndarray, float]:
         return correlation, 1.0
     kept = (1 - floor) / (1 - least)
     return kept * correlation + (1 - kept) * np.eye(len(correlation)), kept
+
+
+def bend_product(
+    structure: Kronecker, covariance: np.ndarray, floor: float | None
+) -> tuple[np.ndarray, float]:
+    """The nearest product of two structures, each bent by itself, and the least factor kept."""
+    parts, least = [], 1.0
+    for part, matrix in zip(
+        (structure.first, structure.second), structure.factors(covariance), strict=True
+    ):
+        matrix = part.project(matrix)
+        deviations = np.sqrt(np.maximum(matrix.diagonal(), 1e-12 * matrix.diagonal().max()))
+        correlation = np.clip(matrix / np.outer(deviations, deviations), -1, 1)
+        np.fill_diagonal(correlation, 1)
+        correlation, kept = bend(correlation, floor or default_floor(part.size))
+        parts.append(correlation * np.outer(deviations, deviations))
+        least = min(least, kept)
+    return np.kron(*parts), least

@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from gpmm.covariance.kronecker import Kronecker
 from gpmm.design import RandomTerm, Residual
-from gpmm.solvers.gauss_seidel.bending import bend, default_floor
+from gpmm.solvers.gauss_seidel.bending import bend, bend_product, default_floor
 from gpmm.solvers.gauss_seidel.blocks import Moments
 from gpmm.solvers.gauss_seidel.priors import Estimator, Prior
 from gpmm.solvers.gauss_seidel.response import Response
@@ -97,7 +98,7 @@ class QuadraticEstimator(TermEstimator):
         super().__init__(term, moments, response, residual)
         self._tilde_hat = tilde_hat
         self._nonlinear = nonlinear if moments.of_markers else 0.0
-        self._floor = default_floor(term.structure.size) if bend_floor is None else bend_floor
+        self._floor = bend_floor
         self._kept = 1.0  # the share of the correlations that the last bending left
         # Equation 6 gives a level with a handful of records so little weight beside a large one
         # that their covariance drifts without settling. Such levels are left uncorrelated.
@@ -143,19 +144,25 @@ class QuadraticEstimator(TermEstimator):
     def _admissible(self, covariance: np.ndarray, prior: Prior) -> np.ndarray:
         """Bounds the variances, imposes the structure on the correlations, and bends them."""
         scale = Prior(np.diag(self.bounded(covariance.diagonal(), prior))).scale
-        correlation = np.clip(covariance / scale, -1, 1)
+        correlation, structure = np.clip(covariance / scale, -1, 1), self.term.structure
+        # Projecting in units of each trait's deviation keeps a large trait from taking the factors.
+        deviations = np.sqrt(structure.nearest_scales(self.trait_variances))
+        units = np.outer(deviations, deviations)
+        if isinstance(structure, Kronecker):  # levels without data follow from the others
+            known = np.outer(self._linked, self._linked)
+            filled = np.where(known, correlation * scale, prior.covariance)
+            product, self._kept = bend_product(structure, filled / units, self._floor)
+            return product * units
         # As a variance vanishes its correlations become noise, which would bend all the others.
         # They fade out once it explains less than one record's worth of the response.
         fading = np.sqrt(np.minimum(1, scale.diagonal() / self.ceilings * self.counts))
         correlation *= np.outer(fading, fading) * np.outer(self._linked, self._linked)
         np.fill_diagonal(correlation, 0)
         correlation += np.diag(self._linked)
-        # Projecting in units of each trait's deviation keeps a large trait from taking the factors.
-        units = np.sqrt(np.outer(self.trait_variances, self.trait_variances))
-        projected = self.term.structure.project(correlation * scale / units) * units
+        projected = structure.project(correlation * scale / units) * units
         correlation = np.clip(projected / scale, -1, 1)
         np.fill_diagonal(correlation, 1)
-        correlation, self._kept = bend(correlation, self._floor)
+        correlation, self._kept = bend(correlation, self._floor or default_floor(len(scale)))
         return correlation * scale
 
     def _marker_weights(self, effects: np.ndarray) -> np.ndarray:
@@ -190,16 +197,19 @@ class QuadraticEstimator(TermEstimator):
     def notes(self) -> list[str]:
         if not self.correlated or self.held:
             return []
-        result, label = [], self.term.label
+        result, label, product = [], self.term.label, isinstance(self.term.structure, Kronecker)
         if self._kept < 1:
+            floor = self._floor or default_floor(self.term.structure.size)
+            limit = "bend_floor" if product else f"bend_floor={floor:g}"
             result.append(
                 f"Bending multiplied the correlations of {label!r} by {self._kept:.3f}, to bring "
-                f"their least eigenvalue up to bend_floor={self._floor:g}."
+                f"their least eigenvalue up to {limit}."
             )
         if few := np.count_nonzero(~self._linked):
+            fate = "follow from the product" if product else "were held at zero"
             result.append(
                 f"{few:,} level(s) of {label!r} have too few records, or a constant response, so "
-                "their covariances were held at zero."
+                f"their covariances {fate}."
             )
         if pairs := int(np.triu(self._unshared, 1).sum()):
             result.append(

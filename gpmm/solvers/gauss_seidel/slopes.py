@@ -15,7 +15,7 @@ from gpmm.solvers.solution import Component
 
 def orthogonal_slopes(term: RandomTerm) -> tuple[RandomTerm, np.ndarray | None]:
     """The term on orthogonal covariates, and the matrix from its effects to the original's."""
-    if term.indicator or not term.structure.semidefinite:
+    if not term.structure.semidefinite or np.diff(term.incidence.indptr).max() < 2:
         return term, None
     entries, size = term.incidence.tocoo(), term.structure.size
     groups, levels = np.divmod(entries.col.astype(np.intp), term.n_levels)

@@ -20,7 +20,7 @@ class Pegs(IterativeSolver):
     description = "Pseudo-expectation Gauss-Seidel: fast, for many environments"
     capabilities = Capabilities(
         terms=("factor", "markers", "kernel", "pedigree"),
-        structures=("scalar", "diag", "us", "corh", "fa"),
+        structures=("scalar", "diag", "us", "corh", "fa", "kron"),
         residuals=("scalar", "diag"),
         slopes=True,
         weights=True,
@@ -28,6 +28,12 @@ class Pegs(IterativeSolver):
     )
     options = GaussSeidelOptions
     tilde_hat: ClassVar[bool] = False
+
+    def obstacle(self, design: Design) -> str | None:
+        for term in design.terms:
+            if term.structure.autocorrelations:
+                return f"the term {term.label!r}"
+        return super().obstacle(design)
 
     def plan(self, design: Design, options: GaussSeidelOptions) -> list[BlockPlan]:
         if options.eigenvectors and options.nonlinear:

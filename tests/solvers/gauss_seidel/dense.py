@@ -28,7 +28,7 @@ def trial(seed=0, lines=60, markers=40, envs=3, missing_calls=0.05):
 
 def compile_model(formula, data, genotypes, random, residual=None, **arguments):
     spec = gpmm.parse_model(formula, random=random, residual=residual)
-    if "snp" in (random or ""):
+    if "snp" in formula + (random or ""):
         arguments["genotypes"] = genotypes
     return gpmm.compile_design(spec, data, id="line", **arguments)
 
@@ -47,7 +47,7 @@ def columns(term):
     if term.kind == "markers":
         return incidence @ term.basis.genotypes.centred()
     seen = np.unique(term.levels)
-    values, vectors = np.linalg.eigh(term.basis.covariance(seen))
+    values, vectors = np.linalg.eigh(term.relationship.block(seen))
     return incidence[:, :, seen] @ (vectors * np.sqrt(np.maximum(values, 0)))
 
 
@@ -97,5 +97,8 @@ class Dense:
             )
         forms = (damping * (self.M @ self.y @ Z)) @ self.effects[index].T
         forms = sum(forms[c : c + size, c : c + size] for c in range(0, len(forms), size))
+        if term.structure.correlated and not term.indicator:  # the groups share records
+            solved = np.linalg.solve(np.einsum("kj,knj,lnj->kl", damping, Z, self.M @ Z), forms)
+            return (solved + solved.T) / 2
         traces = (damping * d).sum(axis=1).reshape(-1, size).sum(axis=0)
         return (forms + forms.T) / (traces[:, None] + traces)
