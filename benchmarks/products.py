@@ -15,7 +15,7 @@ import gpmm
 from benchmarks.harness import scenario_folder, show, timed
 from gpmm.compiled import compiled
 from gpmm.linalg.threads import borrowed_threads
-from gpmm.linalg.two_bit import aligned
+from gpmm.linalg.two_bit_calls import aligned
 from gpmm.linalg.vectors import load, total
 
 LINES, ROUNDS, SAMPLE = 256, 200_000, 2000

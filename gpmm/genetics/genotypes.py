@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from gpmm.errors import DataError, OptionError, listing
-from gpmm.genetics import quality
+from gpmm.genetics import centring, quality
+from gpmm.genetics.centring import centre
 from gpmm.genetics.codes import MISSING, as_floats, check_codes, compact, is_missing, spans, tiles
 from gpmm.genetics.frames import frame_dosages
 from gpmm.genetics.labels import as_labels, check_unique, find_labels
-from gpmm.genetics.stores import Selection, Store, SubsetStore, as_slice, block_of
-from gpmm.linalg.centred import SMALL, CentredGenotypes
-from gpmm.linalg.two_bit import TwoBitCalls, TwoBitGenotypes
-from gpmm.machine import available_memory
+from gpmm.genetics.stores import Selection, Store, SubsetStore, TwoBitCalls, as_slice, block_of
+from gpmm.linalg.centred import CentredGenotypes
 
-__all__ = ["MISSING", "STRIP_CELLS", "Genotypes", "Selection", "Store", "is_missing"]
+__all__ = ["MISSING", "STRIP_CELLS", "Genotypes", "Selection", "Store", "centre", "is_missing"]
 
 STRIP_CELLS = 1 << 23
 MARKER_FIELDS = ("chromosomes", "positions", "counted_alleles", "other_alleles")
@@ -28,15 +27,28 @@ class Genotypes:
 
     Parameters
     ----------
-    dosages : (individuals, markers) array, or a `Store`
+    dosages : array of shape (individuals, markers), or Store
         int8 with -127 for missing calls, or any other numbers with NaN.
-    ids, markers : labels of the rows and columns
-    chromosomes, positions, counted_alleles, other_alleles : one per marker, optional
-    ploidy : the largest dosage possible; by default judged from the values
-    missing : numbers that mark a missing call
-    validate : whether to refuse infinities and stray codes, such as 9 among 0/1/2; by default
-        an array is checked and a store is not
-    notes : sentences on how the genotypes were read or filtered
+    ids, markers : iterable
+        Labels of the rows and of the columns.
+    chromosomes, positions, counted_alleles, other_alleles : array, optional
+        One for each marker.
+    ploidy : int, optional
+        The largest dosage possible; by default judged from the values.
+    missing : iterable of float
+        Numbers that mark a missing call.
+    validate : bool, optional
+        Whether to refuse infinities and stray codes, such as 9 among 0/1/2. By default an array
+        is checked and a store on disk is not.
+    notes : iterable of str
+        Sentences on how the genotypes were read or filtered.
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> genotypes = gpmm.Genotypes([[0, 2], [2, 1]], ["a", "b"], ["m1", "m2"])
+    >>> genotypes.means.tolist()
+    [1.0, 1.5]
     """
 
     def __init__(
@@ -92,7 +104,27 @@ class Genotypes:
         missing: Iterable[float] = (),
         validate: bool = True,
     ) -> "Genotypes":
-        """From a table with a row per individual, of dosages or of calls in letters."""
+        """From a table with a row per individual, of dosages or of calls in letters.
+
+        Parameters
+        ----------
+        frame : DataFrame, or a polars or Arrow table
+            The ids are a DataFrame's index, or a column of another table.
+        ploidy, missing, validate
+            As for `Genotypes`.
+
+        Returns
+        -------
+        Genotypes
+            Held in memory.
+
+        Examples
+        --------
+        >>> import gpmm, pandas as pd
+        >>> frame = pd.DataFrame({"m1": [0, 2], "m2": [1, None]}, index=["a", "b"])
+        >>> gpmm.Genotypes.from_frame(frame).missing_counts.tolist()
+        [0, 1]
+        """
         from gpmm.genetics.tables import table_genotypes
 
         return table_genotypes(frame, ploidy=ploidy, missing=missing, validate=validate)
@@ -106,10 +138,12 @@ class Genotypes:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of individuals and of markers."""
         return len(self.ids), len(self.markers)
 
     @property
     def on_disk(self) -> bool:
+        """Whether the calls are read from their file as they are needed."""
         return not isinstance(self._calls, np.ndarray | TwoBitCalls)
 
     @property
@@ -125,14 +159,8 @@ class Genotypes:
     @property
     def product_bytes(self) -> float:
         """About how much more memory `centred_matrix` will take and keep."""
-        if "_centred" in self.__dict__ or isinstance(self._calls, TwoBitCalls):
-            return 0.0
-        size = self.shape[0] * self.shape[1]
-        if size < SMALL:
-            return 13.0 * size
-        if self.dtype == np.int8 and (self.ploidy or 2) <= 2:
-            return size / 4
-        return float(self.on_disk * size * self.dtype.itemsize)
+        held = "_centred" in self.__dict__ or isinstance(self._calls, TwoBitCalls)
+        return 0.0 if held else centring.centred_bytes(self)
 
     @property
     def dosages(self) -> np.ndarray | Store:
@@ -160,17 +188,66 @@ class Genotypes:
         return {name: values for name, values in fields.items() if values is not None}
 
     def read(self, rows: Selection = slice(None), columns: Selection = slice(None)) -> np.ndarray:
-        """A compact block, which may be a view: int8 with -127, or float32 with NaN."""
+        """A block of the calls in their compact form, which may be a view.
+
+        Parameters
+        ----------
+        rows, columns : slice or array of int
+            Positions of individuals and of markers; by default all.
+
+        Returns
+        -------
+        ndarray
+            int8 with -127 for missing calls, or float32 with NaN.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> genotypes = gpmm.Genotypes([[0, 2], [2, 1]], ["a", "b"], ["m1", "m2"])
+        >>> genotypes.read(slice(1, 2)).tolist()
+        [[2, 1]]
+        """
         if isinstance(self._calls, np.ndarray):
             return block_of(self._calls, rows, columns)
         return self._calls.read(rows, columns)
 
     def strips(self, cells: int = STRIP_CELLS) -> Iterator[slice]:
-        """Slices of individuals that each hold about ``cells`` calls."""
+        """Cuts the individuals into strips that are small enough to read at once.
+
+        Parameters
+        ----------
+        cells : int
+            About how many calls a strip holds.
+
+        Returns
+        -------
+        iterator of slice
+            Consecutive individuals.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> genotypes = gpmm.Genotypes([[0, 2], [2, 1]], ["a", "b"], ["m1", "m2"])
+        >>> list(genotypes.strips(2))
+        [slice(0, 1, None), slice(1, 2, None)]
+        """
         return spans(*self.shape, cells)
 
     def blocks(self) -> Iterator[tuple[slice, slice, np.ndarray]]:
-        """Rows, columns and calls of small blocks that cover the dosages in the quickest order."""
+        """Small blocks that cover the dosages, in the order that is quickest to read.
+
+        Returns
+        -------
+        iterator of (slice, slice, ndarray)
+            Each block's rows, columns and calls.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> genotypes = gpmm.Genotypes([[0, 2], [2, 1]], ["a", "b"], ["m1", "m2"])
+        >>> sum(calls.size for rows, columns, calls in genotypes.blocks())
+        4
+        """
         if isinstance(self._calls, np.ndarray):
             for rows, columns in tiles(self._calls):
                 yield rows, columns, self._calls[rows, columns]
@@ -180,18 +257,7 @@ class Genotypes:
 
     @cached_property
     def _totals(self) -> tuple[np.ndarray, np.ndarray]:
-        if hasattr(self._calls, "totals") and (totals := self._calls.totals()) is not None:
-            return totals
-        sums, gaps = np.zeros(self.shape[1]), np.zeros(self.shape[1], dtype=np.int64)
-        for _, columns, block in self.blocks():
-            absent = is_missing(block)
-            counts = _column_sums(absent.view(np.int8)) if absent.any() else 0
-            gaps[columns] += counts
-            if block.dtype == np.int8:
-                sums[columns] += _column_sums(block) - MISSING * counts
-            else:
-                sums[columns] += np.nansum(block, axis=0, dtype=float)
-        return sums, gaps
+        return centring.marker_totals(self, self._calls)
 
     @property
     def missing_counts(self) -> np.ndarray:
@@ -214,7 +280,27 @@ class Genotypes:
         columns: Selection = slice(None),
         dtype: type = np.float64,
     ) -> np.ndarray:
-        """Dosages less their marker's mean, with zero for missing calls."""
+        """A block of dosages less their marker's mean, with zero for missing calls.
+
+        Parameters
+        ----------
+        rows, columns : slice or array of int
+            Positions of individuals and of markers; by default all.
+        dtype : type
+            A floating-point type.
+
+        Returns
+        -------
+        ndarray
+            Of shape (rows, columns).
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> genotypes = gpmm.Genotypes([[0, 2], [2, 1]], ["a", "b"], ["m1", "m2"])
+        >>> genotypes.centred().tolist()
+        [[-1.0, 0.5], [1.0, -0.5]]
+        """
         gaps = bool(self.missing_counts[columns].any())
         return centre(self.read(rows, columns), self.means[columns].astype(dtype), gaps=gaps)
 
@@ -226,7 +312,8 @@ class Genotypes:
 
         Parameters
         ----------
-        rows : positions of some individuals; by default all
+        rows : slice or array of int, optional
+            Positions of some individuals; by default all.
 
         Returns
         -------
@@ -245,45 +332,67 @@ class Genotypes:
 
     @cached_property
     def _centred(self) -> CentredGenotypes:
-        size = self.shape[0] * self.shape[1]
-        if size >= SMALL and (packed := self._two_bit_calls()) is not None:
-            if "_totals" not in self.__dict__:
-                self._totals = packed.totals()
-            return TwoBitGenotypes(packed, self.means)
-        calls = self._calls
-        if not isinstance(calls, np.ndarray) and size * self.dtype.itemsize < _room():
-            calls = np.empty(self.shape, self.dtype)
-            for rows in self.strips():
-                calls[rows] = self.read(rows)
-        return CentredGenotypes(calls, self.means)
-
-    def _two_bit_calls(self) -> TwoBitCalls | None:
-        """The calls at two bits each, if they are of that kind and there is room."""
-        if isinstance(self._calls, TwoBitCalls):
-            return self._calls
-        if self.dtype != np.int8 or self.shape[0] * (self.shape[1] + 255) / 4 > _room():
-            return None
-        if hasattr(self._calls, "two_bit") and (packed := self._calls.two_bit()) is not None:
-            return packed
-        for lowest in (0, -1):
-            packed = TwoBitCalls.pack(map(self.read, self.strips()), self.shape, lowest)
-            if packed is not None:
-                return packed
-        return None
+        return centring.centred_matrix(self, self._calls)
 
     def to_frame(self) -> pd.DataFrame:
-        """A DataFrame indexed by id, with NaN for missing calls."""
+        """All the dosages as a table of floats.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by id, with a column for each marker and NaN for missing calls.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> genotypes = gpmm.Genotypes([[0, 2], [2, 1]], ["a", "b"], ["m1", "m2"])
+        >>> genotypes.to_frame()
+            m1   m2
+        a  0.0  2.0
+        b  2.0  1.0
+        """
         values = as_floats(self.read(), float)
         return pd.DataFrame(values, self.ids.tolist(), self.markers.tolist(), copy=False)
 
     def summary(self) -> quality.GenotypeSummary:
-        """Counts for the whole set, with a table of markers and one of individuals."""
+        """Allele frequencies, call rates and heterozygosity.
+
+        Returns
+        -------
+        GenotypeSummary
+            Prints as counts for the whole set, and has the tables ``markers`` and ``individuals``.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> genotypes = gpmm.Genotypes([[0, 2], [2, 1]], ["a", "b"], ["m1", "m2"])
+        >>> genotypes.summary().markers.maf.tolist()
+        [0.5, 0.25]
+        """
         return quality.summarise(self)
 
     def select(
         self, *, ids: Iterable[object] | None = None, markers: Iterable[object] | None = None
     ) -> "Genotypes":
-        """The named individuals and markers, in the order given. On disk they stay on disk."""
+        """The named individuals and markers, in the order given.
+
+        Parameters
+        ----------
+        ids, markers : iterable, optional
+            Labels to keep; by default all.
+
+        Returns
+        -------
+        Genotypes
+            Those on disk stay on disk.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> genotypes = gpmm.Genotypes([[0, 2], [2, 1]], ["a", "b"], ["m1", "m2"])
+        >>> genotypes.select(ids=["b"]).shape
+        (1, 2)
+        """
         return self.subset(
             _located(ids, self.ids, "ids"), _located(markers, self.markers, "markers")
         )
@@ -298,14 +407,55 @@ class Genotypes:
     ) -> "Genotypes":
         """Without the individuals, and then the markers, that fall below the thresholds.
 
-        ``min_maf`` bounds a marker's minor allele frequency and ``min_call_rate`` its share of
-        individuals with a call. What was removed is counted in the result's ``notes``.
+        Parameters
+        ----------
+        min_maf : float
+            The least minor allele frequency of a marker.
+        min_call_rate : float
+            The least share of individuals with a call at a marker.
+        min_individual_call_rate : float
+            The least share of markers with a call in an individual.
+        drop_monomorphic : bool
+            Whether to remove markers whose calls are all the same.
+
+        Returns
+        -------
+        Genotypes
+            Its ``notes`` count what was removed.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> genotypes = gpmm.Genotypes([[0, 2], [2, 1]], ["a", "b"], ["m1", "m2"])
+        >>> genotypes.filter(min_maf=0.3).markers.tolist()
+        ['m1']
         """
         kept = quality.filter_individuals(self, min_individual_call_rate)
         return quality.filter_markers(kept, min_maf, min_call_rate, drop_monomorphic)
 
     def subset(self, rows: np.ndarray, columns: np.ndarray, *notes: str) -> "Genotypes":
-        """The individuals and markers at some positions, with further notes."""
+        """The individuals and markers at some positions.
+
+        Parameters
+        ----------
+        rows, columns : array of int
+            Positions to keep.
+        *notes : str
+            Sentences to add to ``notes``.
+
+        Returns
+        -------
+        Genotypes
+            Those on disk stay on disk.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> genotypes = gpmm.Genotypes([[0, 2], [2, 1]], ["a", "b"], ["m1", "m2"])
+        >>> import numpy as np
+        >>> genotypes.subset(np.array([1]), np.array([0, 1])).ids.tolist()
+        ['b']
+        """
         dosages: Any
         if isinstance(self._calls, np.ndarray):
             dosages = self.read(as_slice(rows), as_slice(columns))
@@ -327,30 +477,6 @@ class Genotypes:
             setattr(result, name, values[columns])
         result.coding = self.coding  # a few individuals may not show every dosage
         return result
-
-
-def centre(block: np.ndarray, means: np.ndarray, *, gaps: bool = True) -> np.ndarray:
-    """A compact block less its columns' means, in their precision; missing calls become zero."""
-    result = np.empty_like(block, means.dtype)
-    for rows, columns in tiles(block, 1 << 16):
-        calls, part = block[rows, columns], result[rows, columns]
-        part[...] = calls
-        part -= means[columns]
-        if gaps and block.dtype == np.int8:
-            part *= calls != MISSING  # far quicker than a masked store when gaps are scattered
-        elif gaps:
-            part[np.isnan(calls)] = 0
-    return result
-
-
-def _room() -> float:
-    """The memory that a copy of the calls may take."""
-    return available_memory() / 2
-
-
-def _column_sums(block: np.ndarray) -> np.ndarray:
-    narrow = len(block) < 256  # 16 bits then hold any sum, and add twice as fast
-    return block.sum(axis=0, dtype=np.int16 if narrow else np.int32).astype(np.int64)
 
 
 def _located(wanted: Iterable[object] | None, known: np.ndarray, kind: str) -> np.ndarray:

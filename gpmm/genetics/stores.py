@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from gpmm.linalg.centred import Selection
-from gpmm.linalg.two_bit import PANEL, TwoBitCalls
+from gpmm.linalg.two_bit_calls import PANEL, TwoBitCalls
 
 __all__ = [
     "PANEL",

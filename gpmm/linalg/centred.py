@@ -177,7 +177,7 @@ class CentredGenotypes:
 
     def _share(self, work: Callable[[Any], Any], cells: Cells | None = None) -> Iterator[Any]:
         """The results of ``work`` on ranges of rows, or on ranges with equal shares of cells."""
-        if 2 * self.size < SMALL:
+        if self.size < SMALL:
             yield work((0, self.shape[0]))
             return
         starts = np.arange(self.shape[0] + 1) if cells is None else cells.by_level[0]

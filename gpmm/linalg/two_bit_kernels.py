@@ -1,4 +1,4 @@
-"""Compiled products with calls at two bits each, in the layout of `gpmm.linalg.two_bit`.
+"""Compiled products with calls at two bits each, in the layout of `two_bit_calls`.
 
 Several columns go by table look-up: a byte holds four calls, so its possible contributions to a
 cache line of the result are tabulated once and then only added. One column goes by decoding: a

@@ -6,7 +6,7 @@ from bed_reader import to_bed
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpmm
-from gpmm.genetics import genotypes as genotypes_module
+from gpmm.genetics import centring
 from gpmm.io.bed_bits import marker_totals, read_two_bit
 from gpmm.linalg import centred, two_bit
 from gpmm.linalg.cells import Cells
@@ -30,7 +30,7 @@ def named(dosages):
 def pair(request, monkeypatch):
     """An operator and the dense matrix that it stands for."""
     if request.param != "small":
-        monkeypatch.setattr(genotypes_module, "SMALL", 0)
+        monkeypatch.setattr(centring, "SMALL", 0)
         monkeypatch.setattr(centred, "SMALL", 0)
         monkeypatch.setattr(two_bit, "_OUTPUTS", 256)
     choices, kind = KINDS[request.param]

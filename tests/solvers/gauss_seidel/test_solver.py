@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpmm
-from gpmm.genetics import genotypes as genotypes_module
+from gpmm.genetics import centring
 from gpmm.linalg import centred
 from gpmm.linalg.threads import allowing_threads
 from gpmm.solvers import Context, get_solver
@@ -87,7 +87,7 @@ def test_simpler_structures_are_projections(method, structure):
 def test_single_precision_compact_and_threaded_paths_agree(name, options, monkeypatch):
     wanted = gpmm.solve(build(name), "thgs", tol=1e-8)
     monkeypatch.setattr(centred, "SMALL", 0)
-    monkeypatch.setattr(genotypes_module, "SMALL", 0)
+    monkeypatch.setattr(centring, "SMALL", 0)
     monkeypatch.setattr(plan.BlockPlan, "dtype", np.dtype("f4"))
     monkeypatch.setattr(plan.BlockPlan, "rank", 8)
     monkeypatch.setattr(sweeps, "_SEGMENT", 16)
