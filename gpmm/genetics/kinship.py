@@ -6,11 +6,12 @@ import pandas as pd
 from gpmm.errors import DataError, LimitError, listing, warn
 from gpmm.genetics.frames import frame_numbers
 from gpmm.genetics.labels import as_labels, check_unique, find_labels, is_unlabelled
+from gpmm.genetics.names import TOTALS, bare_name
 from gpmm.machine import require_memory
 
 _ROUNDING = 1e-4  # triangles may differ by this share of the largest entry
 _LONGEST_SECONDS = 3600
-_TOTALS = {"total", "totals", "grandtotal", "sum", "mean", "average", "all", "rowsums", "colsums"}
+_TOTALS = {*TOTALS, "all", "rowsums", "colsums"}
 
 
 def check_affordable(count: int, cells: float, seconds: float, advice: str) -> None:
@@ -31,7 +32,7 @@ def labelled(matrix: np.ndarray, ids: np.ndarray, effects: str) -> pd.DataFrame:
 
 
 def is_total(label: object) -> bool:
-    return "".join(filter(str.isalnum, str(label).lower())) in _TOTALS
+    return bare_name(str(label)) in _TOTALS
 
 
 def looks_inverted(matrix: np.ndarray) -> bool:

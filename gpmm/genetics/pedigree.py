@@ -11,6 +11,7 @@ from scipy import sparse
 from gpmm.errors import DataError, OptionError, listing, suggestion
 from gpmm.genetics.descent import coded_trios, compiled_passes, generations_of
 from gpmm.genetics.inbreeding import inbreeding_and_sampling
+from gpmm.genetics.interchange import as_pandas
 from gpmm.genetics.kinship import check_affordable, labelled
 from gpmm.genetics.labels import as_labels, find_labels
 from gpmm.genetics.parents import UNKNOWN, interpret
@@ -104,6 +105,7 @@ class Pedigree:
         >>> gpmm.Pedigree.from_frame(frame).ids.tolist()
         ['a', 'b', 'c']
         """
+        frame = as_pandas(frame, "pedigree")
         if columns is None:
             if frame.index.name is not None and frame.index.name not in frame.columns:
                 frame = frame.reset_index()

@@ -13,6 +13,7 @@ from gpmm.genetics.kinship import check_affordable, checked_kinship, labelled
 from gpmm.genetics.labels import find_labels
 from gpmm.genetics.pedigree import Pedigree
 from gpmm.genetics.quality import allele_frequencies
+from gpmm.genetics.tables import as_genotypes
 from gpmm.machine import FLOPS
 
 
@@ -203,14 +204,6 @@ def with_founders(pedigree: Pedigree, ids: np.ndarray) -> Pedigree:
     )
     rows = pd.concat([pedigree.to_frame(), pd.DataFrame({"id": strangers})])
     return Pedigree.from_frame(rows, unknown=(), groups=pedigree.groups)
-
-
-def as_genotypes(given: Genotypes | pd.DataFrame) -> Genotypes:
-    if not isinstance(given, Genotypes | pd.DataFrame):
-        raise OptionError(
-            "Give Genotypes, as read_genotypes returns, or a DataFrame indexed by id."
-        )
-    return given if isinstance(given, Genotypes) else Genotypes.from_frame(given)
 
 
 def _for_kinship(given: Genotypes | pd.DataFrame) -> Genotypes:

@@ -32,17 +32,18 @@ def read_kinship(
     encoding: str | None = None,
     sheet: str | int | None = None,
     skip_rows: int | Iterable[int] | None = None,
+    object: str | None = None,
 ) -> pd.DataFrame:
     """Reads a relationship matrix into a symmetric DataFrame, with ids as text on both axes.
 
     Parameters
     ----------
-    path : a text file, a workbook, a Parquet file or GCTA's binary GRM
+    path : a text file, a workbook, a Parquet or R file, or GCTA's binary GRM
     format : "square", "tassel", "triplets" or "gcta"
     inverse : bool
         Whether the file holds the inverse, which is then inverted. By default a file that is
         named or headed as one is refused, and one whose values look like it draws a warning.
-    separator, decimal, encoding, sheet, skip_rows : as for `read_table`
+    separator, decimal, encoding, sheet, skip_rows, object : as for `read_table`
 
     Returns
     -------
@@ -63,7 +64,7 @@ def read_kinship(
         if format == "gcta" or (format is None and file.name.lower().endswith(".grm.bin")):
             frame = _read_gcta(file, encoding)
         else:
-            table = Delimited(open_source(file, encoding, sheet, skip_rows), separator)
+            table = Delimited(open_source(file, encoding, sheet, skip_rows, object), separator)
             frame = read_text(table, format, decimal)
             words += [c for _, cells in table.head[:5] for c in cells[:3] if c not in frame.index]
             absent = frame.attrs.get("absent", 0)

@@ -1,12 +1,10 @@
-"""Rows of numbers, parsed in batches and gathered into one array that is seldom copied."""
+"""Rows of numbers, parsed in batches."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from gpmm.genetics.codes import as_floats, compact
-from gpmm.io import limits
 from gpmm.io.cells import Missing
 from gpmm.io.text import Line, Source
 
@@ -26,38 +24,6 @@ def batches(lines: Iterable[Line]) -> Iterator[list[Line]]:
             batch, size = [], 0
     if batch:
         yield batch
-
-
-class Dosages:
-    """Rows of dosages: int8 until the first fraction, and float32 from then on."""
-
-    def __init__(self, source: Source, width: int, missing: Iterable[float] = ()) -> None:
-        advice = "Convert it to PLINK's .bed format, and read that with on_disk=True."
-        self._source, self._budget = source, limits.Budget(source.path, advice)
-        self._missing = list(missing)
-        self._array = np.empty((0, width), np.int8)
-        self._count = self._label_bytes = 0
-
-    def append(self, block: np.ndarray, labels: Iterable[str]) -> None:
-        """Adds rows, and counts the memory of the labels that the caller keeps for them."""
-        block, width = compact(block, self._missing), self._array.shape[1]
-        stop, kind = self._count + len(block), np.result_type(block, self._array)
-        self._label_bytes += sum(map(len, labels)) + 2 * limits.LABEL_BYTES * len(block)
-        self._budget.check(stop * width * kind.itemsize + self._label_bytes, self._source.share)
-        if stop > len(self._array) or kind != self._array.dtype:
-            # Pages that are never written take no memory, so ample room now saves a copy later.
-            ample = 1.5 * stop / max(self._source.share, 1e-9)
-            height = max(stop, int(min(ample, self._budget.room / (width * kind.itemsize + 1))))
-            earlier, self._array = self._array[: self._count], np.empty((height, width), kind)
-            self._array[: self._count] = earlier if earlier.dtype == kind else as_floats(earlier)
-        self._array[self._count : stop] = block if block.dtype == kind else as_floats(block)
-        self._count = stop
-
-    def finish(self) -> np.ndarray:
-        if not self._count or not self._array.shape[1]:
-            raise self._source.error("it holds no genotypes.")
-        self._array.resize((self._count, self._array.shape[1]), refcheck=False)
-        return self._array
 
 
 class NumberParser:

@@ -25,12 +25,13 @@ def read_pedigree(
     encoding: str | None = None,
     sheet: str | int | None = None,
     skip_rows: int | Iterable[int] | None = None,
+    object: str | None = None,
 ) -> Pedigree:
     """Reads individuals and their parents, in any order of rows.
 
     Parameters
     ----------
-    path : a text file, a workbook, a Parquet file or PLINK's ``.fam``
+    path : a text file, a workbook, a Parquet or R file, or PLINK's ``.fam``
     columns : three names, or positions from 0
         Those of the individual, its sire and its dam. By default they are found by their headers,
         and are the first three where there is no header.
@@ -40,7 +41,7 @@ def read_pedigree(
         The marks of an unknown parent. Usual ones are recognised as well, unless this is empty.
     groups : labels
         The parents that are genetic groups. Each gets a fixed effect, which ``gebv`` includes.
-    separator, encoding, sheet, skip_rows : as for `read_table`
+    separator, encoding, sheet, skip_rows, object : as for `read_table`
 
     Returns
     -------
@@ -56,7 +57,7 @@ def read_pedigree(
         raise OptionError("columns must name three columns: individual, sire and dam.")
     file = existing(path)
     with reading(file):
-        source = open_source(file, encoding, sheet, skip_rows)
+        source = open_source(file, encoding, sheet, skip_rows, object)
         table = Delimited(source, separator, limits.TABLE_COLUMNS)
         (first, names), headed = _first_row(table, columns)
         headed = headed if header is None else header

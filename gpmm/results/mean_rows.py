@@ -39,7 +39,8 @@ def grid_of(names: Sequence[str], labels: Sequence[pd.Index]) -> Levels:
 def mean_rows(coding: Coding, grid: Levels) -> sparse.csr_array:
     """A coded row for each of some combinations of factors, with covariates at their means.
 
-    Other factors are weighted equally; nested ones equally within their parents, as in emmeans.
+    Other factors are weighted equally. A nested one is averaged within its parents, as in emmeans,
+    unless that would only shift all the means alike; its levels then count equally.
     """
     shown = _shown(coding, grid)
     averages = [_nested(coding, nests, shown, len(grid)) for nests in _families(coding, shown)]
@@ -61,7 +62,7 @@ def mean_rows(coding: Coding, grid: Levels) -> sparse.csr_array:
 def parent_columns(coding: Coding, grid: Levels) -> dict[str, pd.Index]:
     """The levels that a nested factor's own imply, whose effects its means include."""
     shown, result = _shown(coding, grid), {}
-    for members, cells in _nests(coding):
+    for members, cells in coding.nests:
         if members[-1] in shown and (shown[members[-1]] >= 0).all():
             rows = np.argsort(cells[:, -1])[shown[members[-1]]]
             for number, codes in zip(members[:-1], cells[rows].T, strict=False):
@@ -95,8 +96,8 @@ def _families(coding: Coding, shown: dict[int, np.ndarray]) -> list[list[Nest]]:
     One does not apply to the mean of "rep 3" over all sites, if some sites have no such rep.
     """
     families: list[list[Nest]] = []
-    for members, cells in _nests(coding):
-        own = members if _is_mutual(members, _nests(coding)) else members[-1:]
+    for members, cells in coding.nests:
+        own = members if _is_mutual(members, coding.nests) else members[-1:]
         if set(own) & set(shown) and not (_determined(cells) or set(members) <= set(shown)):
             continue
         joined = [f for f in families if any(set(members) & set(other) for other, _ in f)]
@@ -115,6 +116,9 @@ def _nested(
         for known in (list(members),) if mutual else (list(members[:-1]), list(members)):
             cells = _joined(cells, more[known].drop_duplicates())
     numbers = [number for number in cells.columns if number != "weight"]
+    among = [set(block.variables) for block in coding.blocks if set(block.variables) & set(numbers)]
+    if set(numbers).isdisjoint(shown) and all(own <= set(numbers) for own in among):
+        cells["weight"] = 1.0  # mere blocking: complete blocks then give the entries' plain means
     sizes = {n: len(v) for n in numbers if (v := coding.variables[n].levels) is not None}
     fixed = [n for n in numbers if n in shown and (shown[n] >= 0).all()]
     wanted = pd.DataFrame({"all": np.zeros(count, int)} | {n: shown[n] for n in fixed})
@@ -158,7 +162,3 @@ def _block_rows(block: Block, averages: list[_Average], count: int) -> sparse.cs
     places = np.arange(result.shape[1]).reshape(list(widths.values()))
     order = [list(widths).index(number) for number in block.variables[::-1]]
     return result[:, places.transpose(order).ravel()]
-
-
-def _nests(coding: Coding) -> tuple[Nest, ...]:
-    return getattr(coding, "nests", ())
