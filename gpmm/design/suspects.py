@@ -141,9 +141,9 @@ def check_fixed(
                 f"{name!r} is numeric, so it is a covariate in the fixed part but a factor in the "
                 f"random part. Write C({name}) for a mean per level."
             )
-        elif variable.levels is not None and (word := _stray_word(variable.levels)):
+        elif variable.levels is not None and (cause := _why_text(variable.levels)):
             remarks.warn(
-                f"{name!r} is treated as a factor because it holds {word!r} among its numbers. "
+                f"{name!r} is treated as a factor because it holds {cause}. "
                 f"Correct that for a covariate, or write C({name})."
             )
     lost = ~fixed.kept if fixed.applies is None else ~fixed.kept & fixed.applies
@@ -160,13 +160,18 @@ def check_fixed(
             say(f"{len(dropped):,} aliased fixed effects were dropped{where}: {listing(dropped)}.")
 
 
-def _stray_word(levels: pd.Index) -> str | None:
-    """The word, if levels are measurements with decimals but for one or two words."""
+def _why_text(levels: pd.Index) -> str | None:
+    """What keeps levels from being numbers, if they are measurements with decimals."""
     if len(levels) < 8 or levels.dtype.kind in "iufbmM":
         return None
-    numbers = pd.to_numeric(pd.Series(levels[:2000].tolist(), dtype=object), errors="coerce")
-    words = levels[:2000][numbers.isna().to_numpy()]
-    return str(words[0]) if 1 <= len(words) <= 2 and (numbers.dropna() % 1 != 0).any() else None
+    text = pd.Series(list(map(str, levels[:2000].tolist())), dtype=object)
+    numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+    words = text[numbers.isna()]
+    if len(words) > 2 or not (numbers.dropna() % 1 != 0).any():
+        return None
+    if len(words):
+        return f"{words.iloc[0]!r} among its numbers"
+    return f"numbers as text, such as {text[numbers % 1 != 0].iloc[0]!r}"
 
 
 def _own(spec: ModelSpec, names: list[str]) -> list[str]:

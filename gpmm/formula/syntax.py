@@ -20,6 +20,7 @@ MAX_TOKENS = 4_000
 MAX_TERMS = 1_000
 MAX_FACTORS = 8
 BARS = ("|", "||")
+KERNEL_TWICE = "A factor times itself is that factor. For epistasis, pass K * K as a kernel."
 
 Node: TypeAlias = ASTNode | Token
 
@@ -137,6 +138,10 @@ class Source:
     ) -> list[Term]:
         if not left or not right:
             raise self.error(f"One side of {operator.symbol!r} has no terms.", node)
+        if symbol_of(node) == ":" and len(left) == len(right) == 1:
+            repeated = set(left[0].factors) & set(right[0].factors)
+            if any(factor.expr.startswith("vm(") for factor in repeated):
+                raise self.error(KERNEL_TWICE, node)
         _check_count(len(left) * len(right) // 20)  # the products repeat, so allow more of them
         terms = list(operator.to_terms(OrderedSet(left), OrderedSet(right)))
         _check_count(len(terms))

@@ -7,7 +7,7 @@ from formulaic.parser.types import Term
 from gpmm.formula.expressions import Call, Column, Expression, Literal, spelling
 from gpmm.formula.functions import CATEGORICAL, MAX_BASIS_ARGUMENT, at_levels, listed
 from gpmm.formula.spec import AtSpec, StructureSpec, TermSpec
-from gpmm.formula.syntax import Source
+from gpmm.formula.syntax import KERNEL_TWICE, Source
 
 MARKERS = "snp"
 SMOOTHERS = {"spl": 1, "te": 2, "psanova": 2}  # with their numbers of columns
@@ -94,6 +94,8 @@ def _with_kernel(spec: TermSpec, subject: Expression, kernel: str) -> TermSpec:
         (name,) = _names((subject,), "vm")
     if spec.covary:
         raise SyntaxError("Write vm() inside covary(), around each of its columns.")
+    if (name, kernel) in spec.kernels:
+        raise SyntaxError(KERNEL_TWICE)
     if spec.kernel:
         return replace(spec, more_kernels=(*spec.more_kernels, (name, kernel)))
     return replace(spec, kernel=(name, kernel))

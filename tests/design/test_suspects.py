@@ -58,6 +58,7 @@ IN_ORDER = DATA.assign(row=pd.Categorical.from_codes(DATA.row - 1, [f"R{k}" for 
         (("y ~ offset(x)", changed("x", -99)), "x is -99"),
         (("y ~ (x | line)", changed("x", 999)), "x is 999"),
         (("y ~ spl(x)", changed("x", -999)), "x is -999"),
+        (("y ~ t", DATA.assign(t=(DATA.row / 4).astype(str))), "numbers as text"),
         (("y ~ 1", DATA, "line:x"), "(x | g)"),
         (("y ~ 1", DATA.assign(age=DATA.y.round()), "age"), "spl(age)"),
         (("I(y > 50) ~ 1",), 'family="binomial"'),

@@ -55,6 +55,38 @@ def test_structures_and_kernels():
     assert term.key == parse_term("fa(env, 2):vm(line, K)").key
 
 
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("vm(overlay(a, b), K)", "vm(overlay(b,a), 'K')"),
+        ("vm(a, A):vm(b, B)", "vm(b, B):vm(a, A)"),
+        ("us(t):fa(e, 2):snp", "snp:fa(e, k=2):us(t)"),
+        ("at(s, 'x', 'y'):row", 'row:at(s, c("y", "x"))'),
+        ("psanova(a, b, 8)", "psanova(a, b, nseg=[8, 8])"),
+    ],
+)
+def test_spellings_of_one_term_have_one_key(first, second):
+    assert parse_term(first).key == parse_term(second).key
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("vm(a, K):vm(a, K)", "K \\* K"),
+        ("vm(a, K):vm(a,K)", "K \\* K"),
+        ("covary(vm(a, A), b)", "same kernel"),
+        ("covary(a, a)", "only once"),
+        ("snp:overlay(a, b)", "inside vm"),
+        ("us(a):us(b):us(c):snp", "at most two"),
+        ("at(a):at(b):c", "only one at"),
+        ("psanova(a, b, 0)", "from 1 to 200"),
+    ],
+)
+def test_terms_with_no_meaning_are_refused(term, message):
+    with pytest.raises(FormulaError, match=message):
+        parse_term(term)
+
+
 def test_cbind_takes_ranges_and_patterns():
     spec = parse_model('cbind(yield, g1:g9, "band_*") ~ 0 + trait + trait:env')
     assert spec.responses[1:] == (ColumnRange("g1", "g9"), ColumnPattern("band_*"))
@@ -113,6 +145,7 @@ def test_absurd_formulas_meet_a_limit(right):
 PIECES = [
     *"~+-*/:^|()[]{},.`'\"%\\ 012",
     *["a", "b", "snp", "||", "us(", "vm(", "fa(", "C(", "I(", "cbind(", "ar1(", "te(", "Q(", "="],
+    *["at(", "overlay(", "covary(", "spl(", "psanova(", "offset(", "leg("],
 ]
 texts = st.lists(st.sampled_from(PIECES), max_size=14).map("".join) | st.text(max_size=12)
 
