@@ -62,7 +62,7 @@ def find_heredity(
         others = [sources[k] for n, k in dict.fromkeys(related) if n == name and k != key]
         if kernels and isinstance(kernels[key], pd.DataFrame) and _is_product(sources[key], others):
             effects[key] = "epistasis"
-    id = str(given_id or likely_id(related, kernels, columns))
+    id = str(given_id or likely_id(related, kernels, Columns(columns.data)))
     own_kernels = {key for name, key in related if name == id}
     relatives = set()
     for name, key in related:
@@ -119,7 +119,7 @@ def _is_product(kernel: Source, others: Sequence[Source]) -> bool:
         return False
     pairs = np.triu_indices(places.shape[1], 1)
     own, *factors = (
-        source.basis.covariance(levels)[pairs]  # type: ignore[union-attr]
+        source.basis.relationship.block(levels)[pairs]
         for source, levels in zip((kernel, *others), places, strict=True)
     )
 

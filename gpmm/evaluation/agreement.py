@@ -7,7 +7,9 @@ import pandas as pd
 
 from gpmm.design.columns import Columns, Stack
 from gpmm.errors import DataError, OptionError, listing
-from gpmm.results.genetic_terms import GeneticGrid
+from gpmm.genetics.interchange import as_pandas, is_table
+from gpmm.results.genetic_grid import GeneticGrid
+from gpmm.results.groups import ROLE
 
 TOP_SHARE = 0.1
 
@@ -46,14 +48,16 @@ def true_values(truth: Any, grid: GeneticGrid) -> np.ndarray:
     """A simulation's values, or a table like ``gebv()``, on a fit's individuals and groups.
 
     Where the truth differs by a factor that the fit's values do not, it is averaged over it. Under
-    ``cbind``, truth with no ``trait`` column is that of the first trait.
+    ``cbind``, truth with no ``trait`` column is that of the first trait; with no ``effect``, the
+    direct one.
     """
     frame = getattr(truth, "true_values", truth)
-    if not isinstance(frame, pd.DataFrame):
+    if not is_table(frame):
         raise OptionError("truth must be a Simulation, or a table with the columns of gebv().")
-    columns = Columns(frame)
-    if "trait" in grid.groups.names and "trait" not in columns.names:
-        columns = Columns(frame.assign(trait=grid.groups.factor("trait")[1][0]))
+    columns = Columns(as_pandas(frame, "truth"))
+    for name, labels in grid.groups.columns().items():
+        if name not in columns.names and (name in ("trait", ROLE) or labels.nunique() == 1):
+            columns = Columns(columns.data.assign(**{name: labels[0]}))
     values, stack = columns.numbers("gebv"), Stack(columns)
     rows, groups = grid.individuals.locate(stack), grid.groups.locate(stack)
     found = (rows >= 0) & (groups >= 0) & ~np.isnan(values)

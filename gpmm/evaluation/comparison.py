@@ -14,10 +14,12 @@ from gpmm.errors import LimitError, ModelError
 from gpmm.evaluation.agreement import against_truth, agreement, true_values
 from gpmm.evaluation.study import Methods, Study
 from gpmm.fitting import fit_design
+from gpmm.genetics.interchange import as_pandas
 from gpmm.results import Fit
+from gpmm.results.breeding_values import genetic_values
 from gpmm.results.export import PathLike, export_tables
-from gpmm.results.genetic_terms import genetic_terms
-from gpmm.results.random_effects import genetic_values
+from gpmm.results.genetic_terms import has_breeding_values
+from gpmm.results.heritability import correlated_grid
 from gpmm.results.summary import Summary, as_text, model_facts
 
 if TYPE_CHECKING:
@@ -29,7 +31,21 @@ _MOST_CORRELATED_GROUPS = 500
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The fits by label, and for each other label why its method could not fit the model."""
+    """The outcome of `compare`.
+
+    Attributes
+    ----------
+    fits : the fits, by label
+    refusals : for each other label, why its method could not fit the model
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> pheno = gpmm.read_table("data/pheno.csv")
+    >>> result = gpmm.compare("yield ~ env + (1 | line)", pheno, methods=["ai-reml", "pegs"])
+    >>> list(result.fits)
+    ['ai-reml', 'pegs']
+    """
 
     labels: tuple[str, ...]
     fits: dict[str, Fit]
@@ -39,9 +55,21 @@ class Comparison:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row per method. Variances and heritabilities are means over environments or traits.
+        """A row per method.
 
-        Agreement is with the first method that fitted.
+        Returns
+        -------
+        DataFrame
+            Variances and heritabilities are means over environments or traits. Agreement is with
+            the first method that fitted.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.compare("yield ~ env + (1 | line)", pheno, methods=["ai-reml", "pegs"])
+        >>> result.table.heritability.round(1).to_dict()
+        {'ai-reml': 0.2, 'pegs': 0.2}
         """
         rows = [
             {"method": label, **(self._row(label) if label in self.fits else {"converged": False})}
@@ -53,27 +81,86 @@ class Comparison:
 
     @property
     def varcomp(self) -> pd.DataFrame:
-        """Every variance and covariance, with a column per method."""
+        """Every variance and covariance.
+
+        Returns
+        -------
+        DataFrame
+            A column per method.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.compare("yield ~ env + (1 | line)", pheno, methods=["ai-reml", "pegs"])
+        >>> result.varcomp.columns.tolist()
+        ['term', 'level_1', 'level_2', 'ai-reml', 'pegs']
+        """
 
         def unlabelled(fit: Fit) -> pd.DataFrame:  # a Laplace term labels its one variance
-            frame = fit.varcomp.drop(columns="boundary")
+            frame = fit.varcomp.drop(columns=["boundary", "mc_error"], errors="ignore")
             return frame.assign(level_1=frame.level_1.where(frame.level_2.notna(), None))
 
         return self._side_by_side(unlabelled)
 
     @property
     def heritability(self) -> pd.DataFrame:
-        """By environment or trait, with a column per method."""
+        """The heritability in each environment or trait.
+
+        Returns
+        -------
+        DataFrame
+            A column per method.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.compare("yield ~ env + (1 | line)", pheno, methods=["ai-reml", "pegs"])
+        >>> result.heritability.round(1)
+           ai-reml  pegs
+        0      0.2   0.2
+        """
         return self._side_by_side(Fit.heritability) if self._values else pd.DataFrame()
 
     @property
     def correlations(self) -> pd.DataFrame:
-        """The genetic correlation of each pair of environments or traits, by method."""
+        """The genetic correlation of each pair of environments or traits.
+
+        Returns
+        -------
+        DataFrame
+            A column per method.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> model = dict(random="snp + snp:env", genotypes="data/genotypes.bed", id="line")
+        >>> result = gpmm.compare("yield ~ env", pheno, **model, methods=["pegs", "thgs"])
+        >>> result.correlations.shape
+        (6, 4)
+        """
         return self._side_by_side(_pairs) if self._values else pd.DataFrame()
 
     @property
     def agreement(self) -> pd.DataFrame:
-        """For each pair of methods, their GEBVs' rank correlation and the top tenths' overlap."""
+        """How alike each pair of methods' breeding values are.
+
+        Returns
+        -------
+        DataFrame
+            Their ``rank_correlation``, and ``top_overlap``: the share of the top tenth in common.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.compare("yield ~ env + (1 | line)", pheno, methods=["ai-reml", "pegs"])
+        >>> result.agreement.round(1)
+          method_1 method_2  rank_correlation  top_overlap
+        0  ai-reml     pegs               1.0          1.0
+        """
         rows = [
             {"method_1": a, "method_2": b, **agreement(self._values[a], self._values[b])}
             for a, b in itertools.combinations(self._values, 2)
@@ -83,11 +170,39 @@ class Comparison:
         )
 
     def overview(self) -> pd.DataFrame:
-        """`table` turned on its side, with a column for each method that fitted."""
+        """`table` turned on its side.
+
+        Returns
+        -------
+        DataFrame
+            A column for each method that fitted.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.compare("yield ~ env + (1 | line)", pheno, methods=["ai-reml", "pegs"])
+        >>> result.overview().columns.tolist()
+        ['ai-reml', 'pegs']
+        """
         figures = self.table.loc[list(self.fits)].drop(columns=["method", "note"])
         return figures.dropna(axis="columns", how="all").astype(object).T
 
     def summary(self) -> str:
+        """The model, a line of figures for each method, and the notes.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.compare("yield ~ env + (1 | line)", pheno, methods=["ai-reml", "pegs"])
+        >>> result.summary().splitlines()[0]
+        'Formula: yield ~ env + (1 | line)'
+        """
         lines = [f"{name}: {text}" for name, text in self.facts.items()]
         lines += ["", self.overview().map(as_text).to_string()]
         if self.notes:
@@ -96,26 +211,79 @@ class Comparison:
 
     @property
     def notes(self) -> list[str]:
-        """The refusals, what holds for all fits, and then each fit's own notes."""
+        """The refusals, what holds for all fits, and then each fit's own notes.
+
+        Returns
+        -------
+        list of str
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.compare("yield ~ env + (1 | line)", pheno, methods=["ai-reml", "pegs"])
+        >>> result.notes[0][:33]
+        """
         own = {label: fit.notes for label, fit in self.fits.items()}
         common = [n for n in next(iter(own.values()), []) if all(n in o for o in own.values())]
         rest = [f"{label}: {n}" for label, notes in own.items() for n in notes if n not in common]
         return [*self.refusals.values(), *common, *rest]
 
     def export(self, path: PathLike) -> None:
-        """Writes the tables to a folder of CSV files, or to one ``.xlsx`` file."""
+        """Writes the tables.
+
+        Parameters
+        ----------
+        path : str or path
+            A folder for CSV files, or one ``.xlsx`` file.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.compare("yield ~ env + (1 | line)", pheno, methods=["ai-reml", "pegs"])
+        >>> result.export("methods.xlsx")
+        """
         names = ("varcomp", "heritability", "correlations", "agreement")
         tables = {"comparison": self.table} | {name: getattr(self, name) for name in names}
         export_tables(path, {name: t for name, t in tables.items() if t.shape[1]}, self.summary())
 
     def plot(self, kind: str = "variances") -> "Figure":
-        """A matplotlib figure: ``variances``, ``agreement`` or ``convergence``."""
+        """Draws the methods side by side.
+
+        Parameters
+        ----------
+        kind : {"variances", "agreement", "convergence"}
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.compare("yield ~ env + (1 | line)", pheno, methods=["ai-reml", "pegs"])
+        >>> result.plot("agreement").savefig("agreement.png")
+        """
         from gpmm.evaluation.views import plot_comparison
 
         return plot_comparison(self, kind)
 
     def report(self, path: PathLike) -> None:
-        """Writes one self-contained HTML page."""
+        """Writes one self-contained HTML page.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.compare("yield ~ env + (1 | line)", pheno, methods=["ai-reml", "pegs"])
+        >>> result.report("methods.html")
+        """
         from gpmm.evaluation.views import comparison_report
 
         comparison_report(self).write(path)
@@ -135,7 +303,7 @@ class Comparison:
         return {
             label: genetic_values(fit._outcome)[1]
             for label, fit in self.fits.items()
-            if genetic_terms(fit._outcome.encoding)[1]
+            if has_breeding_values(fit._outcome.encoding)
         }
 
     def _row(self, label: str) -> dict[str, Any]:
@@ -181,10 +349,30 @@ def compare(
 
     Parameters
     ----------
-    methods : names, or labels with options: ``{"bent": {"method": "pegs", "bend_floor": 0.2}}``
-    truth : a `Simulation`, or true values laid out as ``gebv()``; adds accuracy, slope and bias
-    **arguments : those of `gpmm.fit`. A solver's option goes to each method that has it.
+    formula, data
+        As in `gpmm.fit`.
+    methods : str, list or dict
+        Names, or labels with options: ``{"bent": {"method": "pegs", "bend_floor": 0.2}}``.
+    truth : Simulation or DataFrame, optional
+        True values, laid out as ``gebv()``. They add accuracy, slope and bias.
+    **arguments
+        Those of `gpmm.fit`. A solver's option goes to each method that has it.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> pheno = gpmm.read_table("data/pheno.csv")
+    >>> model = dict(random="snp + snp:env", genotypes="data/genotypes.bed", id="line")
+    >>> truth = gpmm.read_table("data/truth.csv")
+    >>> result = gpmm.compare("yield ~ env", pheno, **model, methods=["pegs", "thgs"], truth=truth)
+    >>> result.table.accuracy.round(1).to_dict()
+    {'pegs': 0.9, 'thgs': 0.9}
     """
+    data = as_pandas(data)
     study = Study.of(formula, data, methods, arguments)
     start = time.perf_counter()
     design = study.compile(data)
@@ -202,7 +390,7 @@ def compare(
 
 
 def _pairs(fit: Fit) -> pd.DataFrame:
-    if len(genetic_values(fit._outcome)[0].groups) > _MOST_CORRELATED_GROUPS:
+    if len(correlated_grid(fit._outcome.encoding).groups) > _MOST_CORRELATED_GROUPS:
         return pd.DataFrame({"level_1": [], "level_2": [], "estimate": []})
     matrix = fit.genetic_correlation()
     first, second = np.triu_indices(len(matrix), 1)

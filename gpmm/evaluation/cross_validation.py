@@ -1,29 +1,33 @@
 """`cross_validate`: predictive ability of several methods on the same folds."""
 
-from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from gpmm.design import Design
 from gpmm.design.columns import Columns, Stack
 from gpmm.design.encoding import Encoding
 from gpmm.errors import ConvergenceWarning, ModelError, warn
-from gpmm.evaluation.agreement import regress
-from gpmm.evaluation.fold_fits import Task, run_tasks
-from gpmm.evaluation.folds import make_folds
+from gpmm.evaluation.fold_fits import Task, Trial, run_tasks
+from gpmm.evaluation.folds import Fold, make_folds
+from gpmm.evaluation.scores import FEWEST, KEYS, POOLED, mean_scores, score, without_unknown_means
 from gpmm.evaluation.study import Methods, Study
 from gpmm.formula import TRAIT
-from gpmm.progress import ProgressBar
+from gpmm.genetics.interchange import as_pandas
 from gpmm.results.export import PathLike, export_tables
-from gpmm.results.genetic_terms import genetic_terms, varying
+from gpmm.results.genetic_terms import find_genetics
+from gpmm.results.groups import varying
 from gpmm.results.summary import Summary, model_facts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_KEYS = ["method", "repeat", "fold"]
+_NO_GENETICS = (
+    "The model has no genetic term, so ability is NaN and ability_all is of all its effects. "
+    "If a random factor names the individuals, give it as id=."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,14 @@ class CrossValidation:
     predictions : a row per method, repeat and held-out record, on the index of the data
     runs : a row per fit, with its convergence, time and any warning or refusal
     by : the columns within which predictions are scored
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> pheno = gpmm.read_table("data/pheno.csv")
+    >>> result = gpmm.cross_validate("yield ~ env + (1 | line)", pheno, id="line", scheme="cv2")
+    >>> len(result.scores), result.by
+    (20, ['env'])
     """
 
     scores: pd.DataFrame
@@ -46,52 +58,140 @@ class CrossValidation:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row per method: the means of its scores, and the spread of ability between folds."""
-        runs, scores = self.runs.groupby("method", sort=False), self.scores.groupby("method")
-        per_fold = self.scores.groupby(_KEYS).ability.mean().groupby("method")
+        """The means of each method's scores.
+
+        Returns
+        -------
+        DataFrame
+            ``ability`` with its spread between folds, ``slope``, ``rmse``, and ``ability_all``: the
+            correlation of the records as they are with the prediction from all effects.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.cross_validate("yield ~ env + (1 | line)", pheno, id="line", scheme="cv2")
+        >>> result.table.ability.round(1).to_dict()
+        {'auto': 0.3}
+        """
+        runs = self.runs.groupby("method", sort=False)
+        means = mean_scores(self.scores, ["ability", "slope", "rmse", "ability_all"], ["method"])
+        per_fold = self.scores[self.scores.fold != POOLED].groupby(KEYS, sort=False).ability.mean()
+        scored = self.predictions.dropna(subset="predicted").drop_duplicates(KEYS).method
         frame = pd.DataFrame(index=pd.Index(self.runs.method.unique()))
         return frame.assign(
             method=frame.index,
-            ability=scores.ability.mean(),
-            ability_sd=per_fold.std(),
-            slope=scores.slope.mean(),
-            rmse=scores.rmse.mean(),
-            folds=per_fold.size().reindex(frame.index, fill_value=0),
+            ability=means.ability,
+            ability_sd=per_fold.groupby("method").std(),
+            slope=means.slope,
+            rmse=means.rmse,
+            folds=scored.value_counts().reindex(frame.index, fill_value=0),
             converged=runs.converged.all(),
             seconds=runs.seconds.sum(),
+            ability_all=means.ability_all,
         )
 
     @property
     def notes(self) -> list[str]:
-        """Each method's first warning or refusal, and whether any scores are centred."""
+        """Each method's first warning or refusal, and which scores are pooled or centred.
+
+        Returns
+        -------
+        list of str
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.cross_validate("yield ~ env + (1 | line)", pheno, id="line", scheme="cv2")
+        >>> result.notes
+        []
+        """
         said = self.runs[self.runs.note != ""].groupby("method", sort=False).note
         notes = [f"{name} ({len(n)} of its fits): {n.iloc[0]}" for name, n in said]
+        if "Genetic" not in self.facts:
+            notes.append(_NO_GENETICS)
+        if lost := int(self.predictions.predicted.isna().sum()):
+            notes.append(f"{lost:,} held-out records could not be predicted, and are not scored.")
+        if (self.scores.fold == POOLED).any():
+            notes.append(f"Groups of under {FEWEST} held-out records were pooled over the folds.")
         if self.scores.centred.any():
             notes.append(
-                "Where a held-out mean cannot be estimated, rmse is of the deviations from it."
+                "Where a held-out mean cannot be estimated, scores are of the deviations from it."
             )
         return notes
 
     def summary(self) -> str:
+        """The model, a line of figures for each method, and the notes.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.cross_validate("yield ~ env + (1 | line)", pheno, id="line", scheme="cv2")
+        >>> result.summary().splitlines()[0]
+        'Formula: yield ~ env + (1 | line)'
+        """
         lines = [f"{name}: {text}" for name, text in self.facts.items()]
         lines += ["", self.table.to_string(index=False, na_rep="", float_format="{:.4g}".format)]
         return Summary("\n".join([*lines, *(f"- {sentence}" for sentence in self.notes)]))
 
     def export(self, path: PathLike) -> None:
-        """Writes the tables to a folder of CSV files, or to one ``.xlsx`` file."""
+        """Writes the tables.
+
+        Parameters
+        ----------
+        path : str or path
+            A folder for CSV files, or one ``.xlsx`` file.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.cross_validate("yield ~ env + (1 | line)", pheno, id="line", scheme="cv2")
+        >>> result.export("methods.xlsx")
+        """
         index = self.predictions.index.to_flat_index().rename("index")
         predictions = self.predictions.set_axis(index).reset_index(allow_duplicates=True)
         tables = {"methods": self.table, "scores": self.scores, "predictions": predictions}
         export_tables(path, tables | {"runs": self.runs}, self.summary())
 
     def plot(self) -> "Figure":
-        """A matplotlib figure of predictive ability by method."""
+        """Draws each method's predictive abilities.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.cross_validate("yield ~ env + (1 | line)", pheno, id="line", scheme="cv2")
+        >>> result.plot().savefig("abilities.png")
+        """
         from gpmm.evaluation.views import plot_abilities
 
         return plot_abilities(self)
 
     def report(self, path: PathLike) -> None:
-        """Writes one self-contained HTML page."""
+        """Writes one self-contained HTML page.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> pheno = gpmm.read_table("data/pheno.csv")
+        >>> result = gpmm.cross_validate("yield ~ env + (1 | line)", pheno, id="line", scheme="cv2")
+        >>> result.report("methods.html")
+        """
         from gpmm.evaluation.views import cross_validation_report
 
         cross_validation_report(self).write(path)
@@ -118,66 +218,121 @@ def cross_validate(
 ) -> CrossValidation:
     """Fits each method without each fold's responses, and scores its predictions of them.
 
+    ``ability`` is the correlation of the genetic prediction with the records, once these are
+    adjusted for the fixed and other non-genetic effects that the training records estimate.
+
     Parameters
     ----------
-    folds : a number of random folds, or a column whose every value is left out in turn: a fold
-        column, the family or the environment. Rows where it is missing always train.
-    scheme : for random folds. ``"cv1"`` holds out whole individuals (the default with ``id``),
-        ``"cv2"`` individuals in some environments, and ``"records"`` single records.
-    repeats : how many times random folds are drawn
-    by : the columns to score within; by default the model's environments or traits
-    methods, **arguments : as in `compare`. With a ``client``, each fit is one task.
+    formula, data
+        As in `gpmm.fit`.
+    methods : str, list or dict
+        As in `compare`.
+    folds : int or str
+        A number of random folds, or a column whose every value is left out in turn: a fold column,
+        the family or the environment. Rows where it is missing always train.
+    scheme : {"cv1", "cv2", "records"}, optional
+        What random folds hold out: whole individuals (the default with ``id``), individuals in
+        some environments, or single records.
+    repeats : int
+        How many times random folds are drawn.
+    by : str or list of str, optional
+        The columns to score within; by default the model's environments or traits.
+    **arguments
+        Those of `gpmm.fit`. With a ``client``, each fit is one task.
+
+    Returns
+    -------
+    CrossValidation
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> pheno = gpmm.read_table("data/pheno.csv")
+    >>> model = dict(random="snp + snp:env", genotypes="data/genotypes.bed", id="line")
+    >>> result = gpmm.cross_validate("yield ~ env", pheno, **model, methods="thgs", folds=3)
+    >>> result.table.ability.round(1).to_dict()
+    {'thgs': 0.5}
     """
-    study = Study.of(formula, data, methods, arguments)
+    data = as_pandas(data)
+    study = Study.of(formula, data, methods, arguments).sharing()
     design = study.compile(data)
     assert design.encoding is not None and design.records is not None
     encoding, observed = design.encoding, design.records.observed
     stack = Stack(Columns(data), observed, encoding.traits if encoding.spec.multivariate else None)
     assert stack.rows is not None and stack.trait_codes is not None
     within = _environments(encoding) if by is None else [by] if isinstance(by, str) else list(by)
+    ids = _individuals(encoding)
     plan = make_folds(
         stack,
-        design.response,
+        design.observed,
         folds=folds,
         scheme=scheme,
         repeats=repeats,
-        id=encoding.id,
+        ids=ids,
         by=within,
         seed=study.resources.seed or 0,
     )
     plan = [fold for fold in plan if len(fold.held_out)]
     pairs = [(candidate, fold) for candidate in study.candidates for fold in plan]
     tasks = [Task(c, stack.trait_codes[f.held_out], stack.rows[f.held_out]) for c, f in pairs]
-    records = _describe(stack, [*filter(None, [encoding.id]), *within], design.response)
+    records = _describe(stack, [*ids, *within], design.observed)
     runs, predictions = [], []
-    with closing(ProgressBar("cross-validation", study.resources.progress)) as bar:
-        for (candidate, fold), trial in zip(pairs, run_tasks(study, data, tasks), strict=True):
-            key = dict(zip(_KEYS, (candidate.label, fold.repeat, fold.label), strict=True))
-            runs.append(key | {k: getattr(trial, k) for k in ("converged", "seconds", "note")})
-            if trial.predicted is not None:
-                held = records.iloc[fold.held_out]
-                held = held.assign(**key, predicted=trial.predicted, estimable=trial.estimable)
-                predictions.append(held[[*_KEYS, *held.columns.drop(_KEYS)]])
-            bar("fits", len(runs), len(tasks), {})
+    for (candidate, fold), trial in zip(pairs, run_tasks(study, design, data, tasks), strict=True):
+        key = dict(zip(KEYS, (candidate.label, fold.repeat, fold.label), strict=True))
+        runs.append(key | {k: getattr(trial, k) for k in ("converged", "seconds", "note")})
+        if trial.prediction is not None:
+            held = records.iloc[fold.held_out].assign(**key, **_predicted(design, fold, trial))
+            predictions.append(held[[*KEYS, *held.columns.drop(KEYS)]])
     if not predictions:
         raise ModelError(f"No fold could be fitted. {runs[0]['note']}")
     together = pd.concat(predictions)
-    facts = model_facts(encoding) | {"Folds": _title(folds, scheme, repeats, encoding.id)}
-    result = CrossValidation(_scores(together, within), together, pd.DataFrame(runs), within, facts)
+    facts = model_facts(encoding) | {"Folds": _title(folds, scheme, repeats, ids)}
+    if "Genetic" in facts:
+        facts["Ability"] = "of the genetic terms, against records adjusted for all other effects"
+    else:
+        warn(_NO_GENETICS)
+    scores = score(together, within, within=by is not None)
+    result = CrossValidation(scores, together, pd.DataFrame(runs), within, facts)
     for name, own in result.runs[~result.runs.converged].groupby("method", sort=False):
         message = f"{len(own)} of the {len(plan)} fits by {name!r} failed or did not converge."
         warn(f"{message} {own.note.iloc[0]}", ConvergenceWarning)
     return result
 
 
+def _predicted(design: Design, fold: Fold, trial: Trial) -> dict[str, np.ndarray]:
+    """The adjustment comes from the training records alone, like the prediction."""
+    assert trial.prediction is not None
+    total, estimable, genetic = trial.prediction
+    pair = np.c_[genetic, design.observed[fold.held_out] - total + genetic]
+    if not estimable.all():
+        pair = without_unknown_means(design.fixed, fold.held_out, pair)
+    return {
+        "predicted": total,
+        "estimable": estimable,
+        "genetic": pair[:, 0],
+        "adjusted": pair[:, 1],
+    }
+
+
+def _individuals(encoding: Encoding) -> list[str]:
+    """The column that names the individual of a record, or those of its parents."""
+    if encoding.id and encoding.heredity.own_id:
+        return [encoding.id]
+    overlaid = [
+        name for k in find_genetics(encoding).terms for name in encoding.terms[k].spec.overlay
+    ]
+    return sorted({*filter(None, [encoding.id]), *encoding.heredity.relatives, *overlaid})
+
+
 def _environments(encoding: Encoding) -> list[str]:
     """The factors by which genetic values or residuals differ, or else the first fixed factor."""
-    id, terms = genetic_terms(encoding)
-    names = [name for number in terms for name in varying(encoding.terms[number], id).names]
+    genetics = find_genetics(encoding)
+    individuals = [encoding.id, *genetics.all_roles]
+    names = [name for k in genetics.terms for name in varying(encoding.terms[k], individuals).names]
     names += encoding.residual.sides.names
     if not set(names) - {TRAIT}:
         factors = [v.name for v in encoding.fixed.coding.variables if v.levels is not None]
-        names += [name for name in factors if name != id and name.isidentifier()][:1]
+        names += [name for name in factors if name not in individuals and name.isidentifier()][:1]
     return list(dict.fromkeys(names))
 
 
@@ -191,21 +346,8 @@ def _describe(stack: Stack, names: list[str], response: np.ndarray) -> pd.DataFr
     )
 
 
-def _scores(predictions: pd.DataFrame, by: list[str]) -> pd.DataFrame:
-    keys, rows = list(dict.fromkeys([*_KEYS, *by])), []
-    scored = predictions[predictions.predicted.notna()].reset_index(drop=True)
-    order = {name: place for place, name in enumerate(scored.method.unique())}
-    for key, part in scored.groupby(keys, dropna=False):
-        observed, predicted = part.observed.to_numpy(), part.predicted.to_numpy()
-        centred, errors = not part.estimable.all(), observed - predicted
-        rmse = errors.std() if centred else np.sqrt(np.mean(errors**2))
-        rows.append((*key, len(part), *regress(observed, predicted), rmse, centred))
-    rows.sort(key=lambda row: order[row[0]])
-    return pd.DataFrame(rows, columns=[*keys, "n", "ability", "slope", "rmse", "centred"])
-
-
-def _title(folds: int | str, scheme: str | None, repeats: int, id: str | None) -> str:
+def _title(folds: int | str, scheme: str | None, repeats: int, ids: list[str]) -> str:
     if isinstance(folds, str):
         return f"each value of {folds!r} left out in turn"
     times = f", {repeats} repeats" if repeats > 1 else ""
-    return f"{folds} at random ({scheme or ('cv1' if id else 'records')}){times}"
+    return f"{folds} at random ({scheme or ('cv1' if ids else 'records')}){times}"

@@ -1,20 +1,32 @@
-"""One method on one fold, here or on a Dask worker."""
+"""One method on one fold: here, on several threads, or on Dask workers."""
 
-from collections.abc import Iterator, Sequence
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
 
+from gpmm.design import Design
 from gpmm.design.columns import Columns
 from gpmm.design.responses import response_expressions
 from gpmm.errors import GpmmError, collecting_warnings
 from gpmm.evaluation.study import Candidate, Study
 from gpmm.fitting import fit_design
 from gpmm.formula.functions import variables
-from gpmm.results.prediction import predict
-from gpmm.solvers import Solver, get_solver, register_solver
+from gpmm.linalg.threads import parallel, thread_count
+from gpmm.progress import ProgressBar, showing_progress
+from gpmm.results.prediction import Prediction, predict
+from gpmm.results.record_variance import recorded_levels
+from gpmm.solvers import Context, Solver, get_solver, register_solver
+from gpmm.solvers.dispatch import choose
+
+_KINSHIP_METHODS = ("auto", "ai-reml", "em-reml", "megalmm")  # which form a genomic kinship
+_LARGEST_KINSHIP = 8_000
+_QUICK_SECONDS = 0.05  # a fit this short is mostly Python, which threads cannot share
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,25 +40,83 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A task's outcome; ``predicted`` is None if the method could not fit the fold."""
+    """A task's outcome; ``prediction`` is None if the method could not fit the fold."""
 
-    predicted: np.ndarray | None
-    estimable: np.ndarray | None
+    prediction: Prediction | None
     converged: bool
     seconds: float
     note: str
 
 
-def run_tasks(study: Study, data: pd.DataFrame, tasks: Sequence[Task]) -> Iterator[Trial]:
-    client = study.resources.client
+def run_tasks(
+    study: Study, whole: Design, data: pd.DataFrame, tasks: Sequence[Task]
+) -> list[Trial]:
+    """``whole`` is the design of all the data, whose relationships every fold shares."""
+    client, bar = study.resources.client, ProgressBar("cross-validation", study.resources.progress)
     study = replace(study, resources=replace(study.resources, client=None, progress=False))
-    if client is None:
-        yield from (_try(study, data, task) for task in tasks)
-        return
-    solvers = [get_solver(c.method) for c in study.candidates if c.method != "auto"]
-    (shared,) = client.scatter([_Shared(study, data, solvers)], broadcast=True, hash=False)
-    futures = [client.submit(_Shared.run, shared, task, pure=False) for task in tasks]
-    yield from (future.result() for future in futures)
+    done, lock = [], threading.Lock()
+
+    def counted(trial: Trial) -> Trial:
+        with lock:
+            done.append(trial)
+            bar("fits", len(done), len(tasks), {})
+        return trial
+
+    with closing(bar), showing_progress(False):
+        _form_kinships(study, whole, sum(t.candidate.method in _KINSHIP_METHODS for t in tasks))
+        if client is not None:
+            solvers = [get_solver(c.method) for c in study.candidates if c.method != "auto"]
+            (shared,) = client.scatter([_Shared(study, data, solvers)], broadcast=True, hash=False)
+            futures = [client.submit(_Shared.run, shared, task, pure=False) for task in tasks]
+            return [counted(future.result()) for future in futures]
+        result = []
+        for candidate, own in groupby(tasks, key=lambda task: task.candidate):
+            most = _room(study, whole, candidate) if thread_count() > 1 else 1
+            result += _quickest(lambda task: counted(_try(study, data, task)), list(own), most)
+        return result
+
+
+def _form_kinships(study: Study, whole: Design, fits: int) -> None:
+    """Forms a genomic kinship once, if that is cheaper than each fold's forming its own."""
+    for term in whole.terms:
+        relationship, recorded = term.relationship, len(recorded_levels(term))
+        size = relationship.n_levels
+        if (
+            relationship.factor is not None
+            and recorded <= relationship.n_effects
+            and size**2 < fits * recorded**2 / 2
+            and size <= _LARGEST_KINSHIP
+            and 8 * size**2 < 0.1 * study.resources.budget()
+        ):
+            relationship.matrix  # noqa: B018
+
+
+def _room(study: Study, whole: Design, candidate: Candidate) -> int:
+    """How many fits have room at once. Another package's solver may not be safe in threads."""
+    context = Context(memory=study.resources.budget())
+    try:
+        choice = choose(whole, candidate.method, candidate.options, context)
+        cost = choice.solver.cost(whole, choice.options, context)
+    except GpmmError:
+        return 1
+    if cost is None or not type(choice.solver).__module__.startswith("gpmm."):
+        return 1
+    return int(np.clip(context.memory / (2 * cost.memory + 1), 1, thread_count()))
+
+
+def _quickest(work: Callable[[Task], Trial], tasks: list[Task], most: int) -> list[Trial]:
+    """Times one fit alone, then a few side by side, and does the rest in the quicker way."""
+    if most == 1 or len(tasks) < 3:
+        return [work(task) for task in tasks]
+    start = time.perf_counter()
+    result = [work(tasks[0])]
+    alone = time.perf_counter() - start
+    if alone < _QUICK_SECONDS:
+        return result + [work(task) for task in tasks[1:]]
+    start = time.perf_counter()
+    result += parallel(work, tasks[1 : 1 + most], most)
+    together = (time.perf_counter() - start) / (len(result) - 1)
+    return result + parallel(work, tasks[len(result) :], most if together < alone else 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +137,13 @@ def _try(study: Study, data: pd.DataFrame, task: Task) -> Trial:
         try:
             design = study.compile(_training(study, data, task))
             fit = fit_design(design, task.candidate.method, task.candidate.options, study.resources)
-            cells, estimable = predict(fit._outcome, data.iloc[rows], lenient=True)
+            found = predict(fit._outcome, data.iloc[rows], lenient=True)
         except GpmmError as error:
-            return Trial(None, None, False, np.nan, str(error))
+            return Trial(None, False, np.nan, str(error))
     # What the compiler left out was said once already, for the whole data.
     note = " ".join(m for m in messages if not m.partition(" ")[2].startswith("records were"))
-    held: Any = task.traits, places
-    return Trial(cells[held], estimable[held], fit.converged, fit.seconds, note)
+    held = Prediction(*(cells[task.traits, places] for cells in found))
+    return Trial(held, fit.converged, fit.seconds, note)
 
 
 def _training(study: Study, data: pd.DataFrame, task: Task) -> pd.DataFrame:

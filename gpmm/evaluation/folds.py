@@ -26,7 +26,7 @@ def make_folds(
     folds: int | str,
     scheme: str | None,
     repeats: int,
-    id: str | None,
+    ids: list[str],
     by: list[str],
     seed: int,
 ) -> list[Fold]:
@@ -45,7 +45,7 @@ def make_folds(
         ]
     if not isinstance(folds, int | np.integer) or folds < 2:
         raise OptionError(f"folds must be a column's name or a number from 2 up, not {folds!r}.")
-    units, owners = _units(stack, response, scheme or ("cv1" if id else "records"), id, by)
+    units, owners = _units(stack, response, scheme or ("cv1" if ids else "records"), ids, by)
     if folds > len(owners):
         raise OptionError(f"{folds} folds are more than the {len(owners)} units to hold out.")
     result, random = [], np.random.default_rng(seed)
@@ -59,19 +59,21 @@ def make_folds(
 
 
 def _units(
-    stack: Stack, response: np.ndarray, scheme: str, id: str | None, by: list[str]
+    stack: Stack, response: np.ndarray, scheme: str, ids: list[str], by: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each record's unit, which is held out whole, and each unit's owner."""
     if str(scheme).lower() not in SCHEMES:
         raise OptionError(f"scheme must be 'cv1', 'cv2' or 'records', not {scheme!r}.")
     scheme = scheme.lower()
     if scheme == "records":
-        labels = [stack.factor(name)[0] + 1 for name in [*filter(None, [id]), *by]]
+        labels = [stack.factor(name)[0] + 1 for name in [*ids, *by]]
         units = np.argsort(np.lexsort((response, *labels)))
         return units, np.arange(len(units))
-    if id is None:
+    if not ids:
         raise OptionError(f"The scheme {scheme!r} holds out individuals, so it needs id=.")
-    individuals = stack.factor(id)[0] + 1
+    individuals = stack.factor(ids[0])[0] + 1
+    if len(ids) > 1:  # a cross
+        individuals = combination_keys([stack.factor(name)[0] + 1 for name in ids])
     if scheme == "cv2" and not by:
         raise OptionError("The scheme 'cv2' needs environments: name their column with by=.")
     groups = [stack.factor(name)[0] + 1 for name in by] if scheme == "cv2" else []

@@ -2,17 +2,20 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import pandas as pd
 
 from gpmm.design import Design
 from gpmm.design.compiler import compile_design
-from gpmm.errors import OptionError, listing, suggestion
+from gpmm.design.remarks import Remarks
+from gpmm.design.sources import gather_sources
+from gpmm.errors import OptionError, listing
 from gpmm.fitting import Resources
 from gpmm.formula import ModelSpec, parse_model
 from gpmm.solvers import get_solver
+from gpmm.solvers.spellings import option_hint
 
 Methods = str | Sequence[str] | Mapping[str, Mapping[str, Any]]
 
@@ -51,6 +54,12 @@ class Study:
         inputs["genotypes"] = resources.open(inputs.get("genotypes"), data, inputs.get("id"))
         return cls(spec, inputs, candidates, resources)
 
+    def sharing(self) -> "Study":
+        """The same study, with its genotypes and kernels checked and prepared once for all fits."""
+        given = self.inputs["genotypes"], self.inputs.get("kernels")
+        sources = gather_sources(self.spec, *given, Remarks())
+        return replace(self, inputs=self.inputs | {"sources": sources})
+
     def compile(self, data: pd.DataFrame) -> Design:
         return compile_design(self.spec, data, **self.inputs)
 
@@ -74,6 +83,6 @@ def _candidates(methods: Methods, shared: dict[str, Any]) -> tuple[Candidate, ..
         result.append(Candidate(label, method, options))
     for name in shared:
         if name not in known:
-            hint = suggestion(name, [*sorted(known), *_COMPILER_ARGUMENTS, "random", "residual"])
+            hint = option_hint(name, sorted(known))
             raise OptionError(f"None of {listing(methods)} has an option {name!r}. {hint}")
     return tuple(result)

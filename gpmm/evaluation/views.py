@@ -7,11 +7,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from gpmm.errors import ModelError, OptionError, suggestion
+from gpmm.evaluation.scores import mean_scores
+from gpmm.formula import TRAIT
 from gpmm.results.page import Page
 from gpmm.results.plots.canvas import ACCENT, panels, styled
 from gpmm.results.plots.diagnostics import convergence_of
 from gpmm.results.plots.variances import variance_bars
-from gpmm.results.report import mean_gebv
+from gpmm.results.ranking import plain_ranking
 
 if TYPE_CHECKING:
     from gpmm.evaluation.comparison import Comparison
@@ -38,7 +40,12 @@ def plot_abilities(result: "CrossValidation") -> Figure:
         abilities = result.scores.ability[result.scores.method == method].dropna()
         jitter = np.random.default_rng(0).uniform(-0.18, 0.18, len(abilities))
         axes.plot(abilities, place + jitter, "o", color=ACCENT, alpha=0.35, markersize=4)
-        axes.plot([abilities.mean()] * 2, [place - 0.3, place + 0.3], color="black", linewidth=2)
+        axes.plot(
+            [result.table.ability[method]] * 2,
+            [place - 0.3, place + 0.3],
+            color="black",
+            linewidth=2,
+        )
     axes.set_yticks(range(len(methods)), methods)
     axes.invert_yaxis()
     unit = " and ".join(["fold", *result.by])
@@ -82,13 +89,21 @@ def cross_validation_report(result: "CrossValidation") -> Page:
     page.figure(result.plot, "Predictive ability by method")
     if result.by:
         page.section(f"Predictive ability by {' and '.join(result.by)}")
-        means = result.scores.pivot_table("ability", result.by, "method", sort=False)
+        means = mean_scores(result.scores, ["ability"], [*result.by, "method"])
+        means = means.ability.unstack(sort=False)
         page.table(means.rename_axis(columns=None).reset_index())
     return page
 
 
 def _rankings(comparison: "Comparison") -> pd.DataFrame:
-    return pd.DataFrame({label: mean_gebv(fit._outcome) for label, fit in comparison.fits.items()})
+    """Each method's index; under several traits, that of the first."""
+    columns = {}
+    for label, fit in comparison.fits.items():
+        table = plain_ranking(fit._outcome, False)
+        if TRAIT in table:
+            table = table[table[TRAIT] == table[TRAIT].iloc[0]].drop(columns=TRAIT)
+        columns[label] = table.set_index(table.columns[:-4].tolist())["index"]
+    return pd.DataFrame(columns)
 
 
 @styled

@@ -1,131 +1,212 @@
-"""Which terms are genetic, and the individuals and groups over which they are summed."""
+"""The one definition of what is genetic.
+
+A term is genetic if it relates individuals: the ``id``, or a parent or mate of it, through markers,
+a pedigree or a kinship. A model with no such term counts the plain factors that hold the ``id``.
+Breeding values sum the additive ones; heritability and predictive ability count them all.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-import pandas as pd
-
-from gpmm.design.coding import INTERCEPT
 from gpmm.design.encoding import Encoding, TermEncoding
-from gpmm.design.levels import Levels
-from gpmm.errors import ModelError
-from gpmm.genetics.labels import as_labels
-from gpmm.results.frames import single
-from gpmm.solvers import ValuePart
+from gpmm.design.heredity import UNDECLARED
+from gpmm.errors import ModelError, listing, warn
 
-_RELATED = ("markers", "kernel", "pedigree")
+ADDITIVE = "additive"
+SPECIFIC = "specific combining ability"
+PARENT = "parent"
 
-
-@dataclass(frozen=True, eq=False)
-class GeneticGrid:
-    """Individuals by environments or traits, and each term's place in that grid."""
-
-    individuals: Levels
-    groups: Levels
-    parts: tuple[ValuePart, ...]
+Terms = str | Sequence[str] | None
 
 
-def genetic_terms(encoding: Encoding) -> tuple[str | None, list[int]]:
-    """The individuals' column and its terms: those with markers or a kernel, or else plain ones."""
+@dataclass(frozen=True)
+class Genetics:
+    """Some genetic terms, by their numbers.
+
+    Attributes
+    ----------
+    id : what tables call the individuals
+    effects : what each term stands for: additive, dominance and so on
+    roles : for each term, the columns through which an individual reaches the records
+    apart : whether the roles are played by different individuals, as a hybrid's parents are. If
+        not, the first is the individual's own, and the others are maternal or social.
+    """
+
+    id: str
+    effects: dict[int, str]
+    roles: dict[int, tuple[str, ...]]
+    apart: bool = False
+
+    @property
+    def terms(self) -> list[int]:
+        return list(self.effects)
+
+    @property
+    def all_roles(self) -> list[str]:
+        names = dict.fromkeys(name for roles in self.roles.values() for name in roles)
+        return sorted(names, key=lambda name: (name != self.id, name))
+
+    def among(self, terms: Sequence[int]) -> "Genetics":
+        effects, roles = ({k: values[k] for k in terms} for values in (self.effects, self.roles))
+        return Genetics(self.id, effects, roles, self.apart)  # type: ignore[arg-type]
+
+
+def find_genetics(encoding: Encoding) -> Genetics:
+    """Every genetic term; there may be none."""
     usable = {
         number: term
         for number, term in enumerate(encoding.terms)
-        if term.kind in (*_RELATED, "factor") and not term.spline and has_intercept(term)
+        if not (term.spline or term.spec.units) and (kernels_of(term) or not term.spec.axes)
     }
-    id = encoding.id
-    if id is None and len({term.levels.names for term in usable.values()}) == 1:
-        names = next(iter(usable.values())).levels.names
-        id = names[0] if len(names) == 1 else None
-    own = [number for number, term in usable.items() if id in term.levels.names]
-    return id, [number for number in own if usable[number].kind in _RELATED] or own
+    names = _individuals(encoding, list(usable.values()))
+    related = any(name in kernels_of(term) for term in usable.values() for name in names)
+    effects, roles = {}, {}
+    for number, term in usable.items():
+        own = [name for name in term.levels.names if name in names]
+        kernels = kernels_of(term)
+        if len(own) + sum(name in names for name in term.groups.names if own) > 1:
+            effects[number] = SPECIFIC
+        elif own and (own[0] in kernels or not related):
+            stated = encoding.heredity.effects.get(str(kernels.get(own[0])), ADDITIVE)
+            effects[number] = ADDITIVE if stated == UNDECLARED else stated
+        if number in effects:
+            roles[number] = tuple(members_of(term) or own)
+    return _labelled(encoding, effects, roles)
 
 
-def require_genetic(encoding: Encoding, term: str | None = None) -> tuple[str, list[int]]:
-    """As `genetic_terms`, or for one named term; an error where there are none."""
-    id, terms = genetic_terms(encoding)
-    if term is not None:
-        terms = [encoding.find(term)]
-        labels = encoding.components[terms[0]]
-        if labels is encoding.residual or not has_intercept(labels):
-            raise ModelError(f"{term!r} is not a random term with a value for each level.")
-        id = id if id in labels.levels.names else labels.levels.names[-1]
-    if id is None or not terms:
+def counted(encoding: Encoding, terms: Terms = None) -> Genetics:
+    """The genetic terms, or those named in their place; an error where there are none."""
+    found = find_genetics(encoding)
+    if terms is None:
+        if not found.terms:
+            raise ModelError(
+                "The model has no genetic term: no snp, no vm(), and no random factor named by id=."
+            )
+        return found
+    effects, roles = {}, {}
+    for name in [terms] if isinstance(terms, str) else terms:
+        number = encoding.find(name)
+        term = encoding.components[number]
+        if term is encoding.residual:
+            raise ModelError(f"{name!r} is not a random term with a value for each level.")
+        column = found.id if found.id in term.levels.names else term.levels.names[-1]
+        effects[number] = found.effects.get(number, ADDITIVE)
+        roles[number] = found.roles.get(number, tuple(members_of(term)) or (column,))
+    if not effects:
+        raise ModelError("Name at least one random term.")
+    return _labelled(encoding, dict(sorted(effects.items())), roles)
+
+
+def breeding(encoding: Encoding, terms: Terms = None) -> Genetics:
+    """The terms that breeding values sum: those named, or else the additive ones."""
+    found = counted(encoding, terms)
+    chosen = _summed(found) if terms is None else found.terms
+    if pairs := [k for k in chosen or found.terms if found.effects[k] == SPECIFIC]:
         raise ModelError(
-            "The model has no genetic term: no snp, no vm(), and no random factor named by id=."
+            f"{encoding.labels[pairs[0]]!r} has a value for each cross, not each individual. "
+            "Use blups() or predict()."
         )
-    return id, terms
+    return _labelled(encoding, found.among(chosen).effects, found.among(chosen).roles)
+
+
+def has_breeding_values(encoding: Encoding) -> bool:
+    return bool(_summed(find_genetics(encoding)))
+
+
+def genetic_terms(encoding: Encoding) -> tuple[str | None, list[int]]:
+    """The name of the individuals' column, and the terms that breeding values sum."""
+    found = find_genetics(encoding)
+    return found.id or None, _summed(found)
+
+
+def describe(encoding: Encoding) -> dict[str, str]:
+    """The summary's lines on what is genetic."""
+    found = find_genetics(encoding)
+    if not found.terms:
+        return {}
+    kinds = dict.fromkeys([ADDITIVE, *found.effects.values()])
+    lists = {
+        kind: " + ".join(encoding.labels[k] for k in found.terms if found.effects[k] == kind)
+        for kind in kinds
+    }
+    return {"Genetic": "; ".join(f"{terms} ({kind})" for kind, terms in lists.items() if terms)}
+
+
+def doubt(encoding: Encoding) -> str:
+    """A sentence, if breeding values add a kernel of unknown meaning to other genetic terms."""
+    found = find_genetics(encoding)
+    for role in found.all_roles:
+        terms = [encoding.terms[k] for k in _summed(found) if role in found.roles[k]]
+        keys = {kernels_of(term).get(individual_factor(term, role)) for term in terms}
+        unknown = sorted(k for k in keys if k and encoding.heredity.effects.get(k) == UNDECLARED)
+        if unknown and len(keys) > 1:
+            return (
+                f"Breeding values sum {listing(term.label for term in terms)}, taking "
+                f"{listing(unknown)} as additive. Leave out one that is not with terms=[...], or "
+                "mark the matrix before fitting: K.attrs['effects'] = 'dominance' (or 'additive')."
+            )
+    return ""
+
+
+def warn_of_doubt(encoding: Encoding, terms: Terms) -> None:
+    if terms is None and (sentence := doubt(encoding)):
+        warn(sentence)
+
+
+def kernels_of(term: TermEncoding) -> dict[str, str | None]:
+    """The kernel's name for each factor of the term's levels that has one; None is ``snp``."""
+    named, markers = dict(term.spec.kernels), term.spec.markers
+    return {name: named.get(name) for name in term.levels.names if name in named or markers}
+
+
+def members_of(term: TermEncoding) -> list[str]:
+    """The columns of the terms inside ``covary``, the direct one first."""
+    return term.sides.labels[-1].tolist() if term.spec.covary else []
+
+
+def individual_factor(term: TermEncoding, role: str) -> str:
+    """The factor of the term's levels that names the individuals in a role."""
+    return role if role in term.levels.names else term.levels.names[0]
+
+
+def _summed(found: Genetics) -> list[int]:
+    """A model whose only kernel is not additive, as in RKHS regression, ranks by that one."""
+    single = [k for k in found.terms if found.effects[k] != SPECIFIC]
+    return [k for k in single if found.effects[k] == ADDITIVE] or single
+
+
+def _individuals(encoding: Encoding, terms: Sequence[TermEncoding]) -> set[str]:
+    """The factors whose levels are individuals."""
+    names = {*filter(None, [encoding.id]), *encoding.heredity.relatives}
+    overlays = {t.spec.overlay_name: t.spec.overlay for t in terms if t.spec.overlay}
+    if not names:
+        factors = {term.levels.names for term in terms if not kernels_of(term)}
+        names = set(overlays) or {n[0] for n in factors if len(factors) == len(n) == 1}
+    held = {name for term in terms for name in term.levels.names}
+    for name, columns in overlays.items():
+        if name in names or names & set(columns) or not names & held:
+            names |= {name, *columns}
+    return names
+
+
+def _labelled(
+    encoding: Encoding, effects: dict[int, str], roles: dict[int, tuple[str, ...]]
+) -> Genetics:
+    single = [k for k in effects if effects[k] != SPECIFIC]
+    names = {name for k in single for name in roles[k]}
+    paired = [roles[k][0] for k in single if members_of(encoding.terms[k])]
+    own = encoding.id if encoding.heredity.own_id and encoding.id in names else None
+    own = own or next(iter(paired), None)
+    sources: dict[str, set[str | None]] = {name: set() for name in names}
+    for number in single:
+        term = encoding.terms[number]
+        for name in roles[number]:
+            sources[name].add(kernels_of(term).get(individual_factor(term, name), name))
+    if len(names) == 1 and not encoding.terms[single[0]].spec.overlay:
+        own = names.pop()
+    apart = own is None or any(not keys & sources[own] for keys in sources.values())
+    return Genetics((own or PARENT) if effects else "", effects, roles, apart)
 
 
 def has_intercept(term: TermEncoding) -> bool:
-    return term.slopes is None or term.slopes.names[0] == INTERCEPT
-
-
-def varying(term: TermEncoding, id: str | None) -> Levels:
-    """The combinations of factors, other than the individual, by which a term's values differ."""
-    groups = term.copies if term.slopes else term.groups
-    names = [name for name in term.levels.names if name != id]
-    return groups.cross(_distinct(term.levels, names)) if names else groups
-
-
-def union(candidates: Sequence[Levels]) -> Levels:
-    """The widest candidate, crossed with the factors that it lacks."""
-    result = Levels.product([], [])
-    for levels in sorted(candidates, key=lambda levels: (-len(levels.names), levels.names)):
-        if names := [name for name in levels.names if name not in result.names]:
-            result = result.cross(_distinct(levels, names))
-    return result
-
-
-def locate_groups(term: TermEncoding, groups: Levels) -> np.ndarray:
-    """The term's column for each group; for slopes, that of the intercept."""
-    if not term.slopes:
-        return term.groups.locate(groups)
-    copies = term.copies.locate(groups)
-    return np.where(copies < 0, -1, copies * len(term.sides))
-
-
-def genetic_grid(
-    encoding: Encoding, id: str, terms: Sequence[int], ids: pd.Index | None = None
-) -> GeneticGrid:
-    """The grid for some individuals; by default for all that any of the terms knows."""
-    chosen = [encoding.terms[number] for number in terms]
-    individuals = single(id, _all_ids(chosen, id) if ids is None else ids)
-    groups = union([varying(term, id) for term in chosen])
-    parts = []
-    for number, term in zip(terms, chosen, strict=True):
-        if len(term.levels.names) == 1:
-            levels = term.levels.locate(individuals)
-        else:
-            levels = term.levels.locate(individuals.cross(groups)).reshape(-1, len(groups))
-        columns = locate_groups(term, groups)
-        if (columns < 0).any():
-            levels = np.where(columns < 0, -1, levels.reshape(len(individuals), -1))
-        parts.append(ValuePart(number, levels, np.maximum(columns, 0)))
-    return GeneticGrid(individuals, groups, tuple(parts))
-
-
-def gather(values: np.ndarray, part: ValuePart) -> np.ndarray:
-    """The (N, G) cells of a term's (levels, groups) values, zero where it has no level."""
-    levels = part.levels.reshape(len(part.levels), -1)
-    result = values[levels, part.groups]
-    if (levels < 0).any():
-        result = np.where(levels < 0, 0.0, result)
-    return result
-
-
-def _all_ids(terms: Sequence[TermEncoding], id: str) -> pd.Index:
-    sets = [term.levels.factor(id)[1] for term in terms]
-    if terms[0].kind == "factor":
-        return sets[0]
-    if len({ids.dtype for ids in sets}) > 1:
-        sets = [pd.Index(as_labels(ids).tolist()) for ids in sets]
-    return sets[0].append(sets[1:]).unique().sort_values()
-
-
-def _distinct(levels: Levels, names: Sequence[str]) -> Levels:
-    factors = [levels.factor(name) for name in names]
-    codes = np.column_stack([codes for codes, _ in factors])
-    if len(names) < len(levels.names):
-        codes = np.unique(codes, axis=0)
-    return Levels(tuple(names), tuple(labels for _, labels in factors), codes)
+    return False

@@ -1,70 +1,98 @@
 """Heritabilities and genetic correlations: what the genetic terms imply for the records."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from gpmm.design import Design
+from gpmm.design.encoding import Encoding
 from gpmm.design.levels import Levels
 from gpmm.errors import OptionError
-from gpmm.results.frames import table
-from gpmm.results.genetic_terms import genetic_grid, locate_groups, require_genetic, union, varying
+from gpmm.results.confounding import flat_directions
+from gpmm.results.frames import single, table
+from gpmm.results.genetic_grid import GeneticGrid, genetic_grid
+from gpmm.results.genetic_terms import Genetics, Terms, breeding, counted, individual_factor
+from gpmm.results.groups import ROLE, At, distinct, genetic_groups
 from gpmm.results.outcome import Outcome
+from gpmm.results.record_variance import contributions, kinship_scale, linear_form, recorded_levels
+from gpmm.results.value_errors import entry_covariance, level_correlations, solved_variances
 from gpmm.results.variances import MAX_JOINT_ENTRIES, check_square, to_correlations
 
+__all__ = ["contributions", "genetic_correlation", "heritability"]
 
-def heritability(outcome: Outcome, term: str | None, kind: str) -> pd.DataFrame:
-    if kind not in ("record", "cullis"):
-        raise OptionError(f"kind must be 'record' or 'cullis', not {kind!r}.")
-    id, terms = require_genetic(outcome.encoding, term)
-    return (_per_record if kind == "record" else _cullis)(outcome, id, terms)
+KINDS = ("record", "additive", "cullis")
 
 
-def contributions(outcome: Outcome) -> dict[str, float]:
-    """The variance that each component adds to a record, averaged over its levels."""
-    result = {}
-    for number, label in enumerate(outcome.encoding.labels):
-        weight = _weight(outcome, number)
-        if np.ndim(weight):
-            result[label] = float(np.sum(weight * outcome.covariance(number)))
-        else:
-            result[label] = float(weight * outcome.variances(number).mean())
-    return result
+def heritability(outcome: Outcome, term: Terms, kind: str, at: At = None) -> pd.DataFrame:
+    if kind not in KINDS:
+        raise OptionError(f"kind must be 'record', 'additive' or 'cullis', not {kind!r}.")
+    genetics = (counted if kind == "record" else breeding)(outcome.encoding, term)
+    result = _per_record(outcome, genetics, at)
+    if kind != "cullis":
+        return result
+    generalised = _cullis(outcome, genetics, at)
+    return generalised.assign(estimate=np.nan) if result.estimate.isna().all() else generalised
 
 
-def genetic_correlation(outcome: Outcome) -> pd.DataFrame:
-    """Between environments or traits, of the sum of the genetic terms."""
-    encoding = outcome.encoding
-    id, terms = require_genetic(encoding)
-    groups = union([varying(encoding.terms[number], id) for number in terms])
-    check_square(len(groups))
-    total = np.zeros((len(groups), len(groups)))
-    for number in terms:
-        term, weight = encoding.terms[number], _weight(outcome, number)
-        copy, side = np.divmod(locate_groups(term, groups), len(term.sides))
-        shared = copy[:, None] == copy
-        for codes in (groups.factor(name)[0] for name in term.levels.names if name != id):
-            shared &= codes[:, None] == codes
-        total += weight.flat[0] * outcome.covariance(number)[np.ix_(side, side)] * shared
-    index = groups.index() if groups.names else encoding.traits
+def genetic_correlation(outcome: Outcome, at: At = None) -> pd.DataFrame:
+    """Between environments or traits, of the true breeding values."""
+    grid = correlated_grid(outcome.encoding, at)
+    total = genetic_covariance(outcome, grid)
+    index = grid.groups.index() if grid.groups.names else outcome.encoding.traits
     return pd.DataFrame(to_correlations(total), index=index, columns=index)
 
 
-def _per_record(outcome: Outcome, id: str, terms: Sequence[int]) -> pd.DataFrame:
-    encoding = outcome.encoding
-    others = [part.sides for part in encoding.components if not part.slopes]
-    groups = union([*(varying(encoding.terms[number], id) for number in terms), *others])
+def correlated_grid(encoding: Encoding, at: At = None) -> GeneticGrid:
+    """Roles are summed, unless the model has a covariance between them."""
+    grid = genetic_grid(encoding, at=at)
+    if ROLE not in grid.groups.names or any(len(r) > 1 for r in grid.genetics.roles.values()):
+        return grid
+    groups = distinct(grid.groups, [ROLE])
+    cells = groups.locate(grid.groups), np.arange(len(grid.groups))
+    return grid.combined(sparse.csr_array((np.ones(len(grid.groups)), cells)), groups)
+
+
+def genetic_covariance(outcome: Outcome, grid: GeneticGrid) -> np.ndarray:
+    """The (groups, groups) covariance of true values, among the individuals with records."""
+    check_square(len(grid.groups))
+    total = np.zeros((len(grid.groups), len(grid.groups)))
+    for summand in grid.summands:
+        used = np.unique(summand.weights.indices)
+        places, columns = np.divmod(used, summand.n_columns)
+        across = level_correlations(outcome, summand)
+        among = entry_covariance(outcome, summand.term, across, places, columns)
+        weights = summand.weights[:, used]
+        total += kinship_scale(outcome, summand.term) * (weights @ (weights @ among).T)
+    return total
+
+
+def record_groups(encoding: Encoding, genetics: Genetics, at: At = None) -> Levels:
+    """The combinations by which the variance of a record differs."""
+    others = [part.side_factors for part in encoding.components]
+    factors = {v.name: v.levels for v in encoding.fixed.coding.variables if v.levels is not None}
+    for term in encoding.terms:
+        if term.spec.at:  # it adds to some levels alone
+            name = term.spec.at.column
+            own = term.groups.factor(name)[1]
+            others += [single(name, own), single(name, factors.get(name, own))]
+    return genetic_groups(encoding, genetics, at, others)
+
+
+def _per_record(outcome: Outcome, genetics: Genetics, at: At) -> pd.DataFrame:
+    encoding, terms = outcome.encoding, genetics.terms
+    groups = record_groups(encoding, genetics, at)
     sampled = outcome.remember(f"h2/{terms}", lambda _: outcome.inference.heritabilities(terms))
     if sampled is not None and len(sampled[0]) == len(groups):
         return table(groups.columns(), estimate=sampled[0], std_error=sampled[1])
-    pieces = [_linear_form(outcome, number, groups) for number in range(len(encoding.components))]
+    pieces = [linear_form(outcome, number, groups) for number in range(len(encoding.components))]
     entries, values = (np.concatenate([piece[k] for piece in pieces]) for k in (0, 1))
     total = sparse.hstack([piece[2] for piece in pieces], format="csr")
     genetic = total @ sparse.diags_array(np.isin(entries[:, 0], terms).astype(float))
     denominator = total @ values
-    denominator[denominator <= 0] = np.nan
+    denominator[(denominator <= 0) | _uninformed(outcome, terms, entries, genetic, total)] = np.nan
     estimates, errors = genetic @ values / denominator, None
     joint = (
         outcome.inference.entry_covariance(entries) if len(values) <= MAX_JOINT_ENTRIES else None
@@ -78,75 +106,71 @@ def _per_record(outcome: Outcome, id: str, terms: Sequence[int]) -> pd.DataFrame
     return table(groups.columns(), estimate=estimates, std_error=errors)
 
 
-def _linear_form(
-    outcome: Outcome, number: int, groups: Levels
-) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
-    """A component's entries, their values, and their (groups, entries) weights in the variance."""
-    sides, weight = outcome.encoding.components[number].sides, _weight(outcome, number)
-    if np.ndim(weight):
-        rows, columns = np.nonzero(
-            np.triu(outcome.covariance(number) != 0) | np.eye(len(sides), dtype=bool)
-        )
-        values = outcome.covariance(number)[rows, columns]
-        weights = np.tile(weight[rows, columns] * np.where(rows == columns, 1, 2), (len(groups), 1))
-        matrix = sparse.csr_array(weights)
-    else:
-        rows = columns = np.arange(len(sides))
-        values, place = outcome.variances(number), sides.locate(groups)
-        data = np.where(place < 0, np.nan, weight), (np.arange(len(groups)), np.maximum(place, 0))
-        matrix = sparse.csr_array(data, shape=(len(groups), len(sides)))
-    return np.c_[np.full(len(rows), number), rows, columns], values, matrix
+def _uninformed(
+    outcome: Outcome, terms: Sequence[int], entries: np.ndarray, *sums: sparse.csr_array
+) -> np.ndarray:
+    """The groups where one of these sums of variances could change without the data showing it."""
+    variances, directions = flat_directions(outcome)
+    result = np.zeros(sums[0].shape[0], bool)
+    if not directions.size:
+        return result
+    # A term that the fixed effects absorb, such as a block fitted twice, adds nothing.
+    other = ~np.isin(variances[:, 0], [*terms, len(outcome.encoding.terms)])
+    alone = np.count_nonzero(directions, axis=0) == 1
+    directions = directions[:, ~(alone & directions[other].any(axis=0))]
+    places = {(component, row): k for k, (component, row) in enumerate(variances.tolist())}
+    rows = [places.get((c, i), -1) if i == j else -1 for c, i, j in entries.tolist()]
+    changes = np.r_[directions, np.zeros((1, directions.shape[1]))][rows]
+    for weights in sums:
+        result |= (np.abs(weights @ changes) > 1e-4 * (abs(weights) @ np.abs(changes))).any(axis=1)
+    return result
 
 
-def _weight(outcome: Outcome, number: int) -> np.ndarray:
-    """What multiplies a component's variance in a record's: a number, or for slopes a matrix."""
-
-    def compute(design: Design) -> np.ndarray:
-        if number == len(design.terms):
-            weights = design.residual.weights
-            return np.array(1.0 if weights is None else np.mean(1 / weights))
-        term = design.terms[number]
-        spread = 1.0 if term.basis is None else term.basis.spread(_recorded(design, number))
-        if not outcome.encoding.terms[number].slopes:
-            return np.array(spread)
-        cells = term.incidence.tocoo()
-        sides = cells.col // term.n_levels % term.structure.size
-        slopes = sparse.csr_array(
-            (cells.data, (cells.row, sides)), (cells.shape[0], term.structure.size)
-        )
-        return spread * (slopes.T @ slopes).toarray() / design.n_records
-
-    labels = outcome.encoding.components[number]
-    shared = labels.kind == "markers" and not labels.slopes
-    return outcome.remember(f"weight/{'markers' if shared else number}", compute)
-
-
-def _recorded(design: Design, number: int) -> np.ndarray:
-    term = design.terms[number]
-    return np.flatnonzero(np.bincount(term.incidence.indices % term.n_levels))
-
-
-def _cullis(outcome: Outcome, id: str, terms: Sequence[int]) -> pd.DataFrame:
+def _cullis(outcome: Outcome, genetics: Genetics, at: At) -> pd.DataFrame:
     """One less the mean variance of a difference of two BLUPs over that of two true values."""
     encoding = outcome.encoding
+    groups = genetic_grid(encoding, genetics, at, pd.Index([])).groups
 
     def compute(design: Design) -> np.ndarray | None:
-        codes, labels = encoding.terms[terms[0]].levels.factor(id)
-        ids = labels[np.unique(codes[_recorded(design, terms[0])])]
-        parts, count = genetic_grid(encoding, id, terms, ids).parts, len(ids)
-        each = outcome.inference.value_variances(parts, True)
-        together = outcome.inference.total_variances(parts)
-        if each is None or together is None or count < 2:
-            return None
-        remaining, prior = (each.sum(axis=0) - together / count) / (count - 1), 0.0
-        for part in parts:
-            term = design.terms[part.term]
-            own = outcome.variances(part.term)[part.groups % term.structure.size]
-            prior += own * (term.basis.spread(_recorded(design, part.term)) if term.basis else 1)
-            remaining += own * (part.levels.reshape(count, -1) < 0).mean(axis=0)
-        return np.clip(1 - remaining / np.where(prior > 0, prior, np.inf), 0, 1) * (prior > 0)
+        result = np.empty(len(groups))
+        for role in genetics.all_roles:
+            grid = genetic_grid(encoding, genetics, at, _recorded_ids(design, genetics, role))
+            own = np.ones(len(groups), bool)
+            if ROLE in groups.names:
+                own = np.asarray(groups.columns()[ROLE] == role)
+            picker = sparse.eye_array(len(groups), format="csr")[own]
+            found = _share_explained(outcome, grid.combined(picker, groups.take(own)))
+            if found is None:
+                return None
+            result[own] = found
+        return result
 
-    groups = union([varying(encoding.terms[number], id) for number in terms])
-    estimates = outcome.remember(f"cullis/{terms}", compute)
+    sloped = any(encoding.terms[number].slopes for number in genetics.terms)
+    key = f"cullis/{genetics.terms}" + sloped * f"/{groups.index().tolist()}"
+    estimates = outcome.remember(key, compute)
     estimates = np.full(len(groups), np.nan) if estimates is None else estimates
     return table(groups.columns(), estimate=estimates, std_error=None)
+
+
+def _recorded_ids(design: Design, genetics: Genetics, role: str) -> pd.Index:
+    assert design.encoding is not None
+    number, roles = next(item for item in genetics.roles.items() if role in item[1])
+    term, labels = design.terms[number], design.encoding.terms[number]
+    inner = np.arange(term.incidence.shape[1]) // term.n_levels % len(roles)
+    own = term.incidence @ sparse.diags_array((inner == roles.index(role)).astype(float))
+    codes, ids = labels.levels.factor(individual_factor(labels, role))
+    return ids[np.unique(codes[recorded_levels(replace(term, incidence=sparse.csr_array(own)))])]
+
+
+def _share_explained(outcome: Outcome, grid: GeneticGrid) -> np.ndarray | None:
+    each, together = (solved_variances(outcome, grid, True, total=total) for total in (False, True))
+    if each is None or together is None or (count := len(grid.individuals)) < 2:
+        return None
+    remaining, prior = (each.sum(axis=0) - together / count) / (count - 1), 0.0
+    for summand in grid.summands:
+        own = genetic_covariance(outcome, replace(grid, summands=(summand,))).diagonal()
+        absent = np.repeat((summand.levels < 0).mean(axis=0), summand.n_columns)
+        entered = summand.weights != 0
+        prior += own
+        remaining += own * (entered @ absent) / np.maximum(entered.sum(axis=1), 1)
+    return np.clip(1 - remaining / np.where(prior > 0, prior, np.inf), 0, 1) * (prior > 0)

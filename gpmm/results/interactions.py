@@ -4,37 +4,36 @@ import numpy as np
 import pandas as pd
 
 from gpmm.errors import ModelError
-from gpmm.results.genetic_terms import has_intercept, locate_groups, varying
+from gpmm.results.genetic_terms import counted
+from gpmm.results.groups import genetic_groups, term_weights
+from gpmm.results.marker_effects import marker_table, term_effects, term_markers
 from gpmm.results.outcome import Outcome
-from gpmm.results.random_effects import marker_table
 
 
 def interaction_terms(outcome: Outcome) -> list[int]:
     """The marker terms whose effects differ by environment."""
+    encoding = outcome.encoding
     return [
         number
-        for number, term in enumerate(outcome.encoding.terms)
-        if term.kind == "markers"
-        and has_intercept(term)
-        and len(varying(term, outcome.encoding.id)) > 1
+        for number, term in enumerate(encoding.terms)
+        if term_markers(encoding, term)
+        and len(genetic_groups(encoding, counted(encoding, term.label))) > 1
     ]
 
 
 def marker_interactions(outcome: Outcome, term: str | None) -> pd.DataFrame:
-    candidates = interaction_terms(outcome)
-    chosen = candidates if term is None else [outcome.encoding.find(term)]
+    encoding, candidates = outcome.encoding, interaction_terms(outcome)
+    chosen = candidates if term is None else [encoding.find(term)]
     if len(chosen) != 1 or chosen[0] not in candidates:
         raise ModelError("Name one marker term that differs by environment, such as 'snp:env'.")
-    labels, effects = (
-        outcome.encoding.terms[chosen[0]],
-        outcome.estimates.components[chosen[0]].effects,
-    )
-    assert effects is not None
-    groups = varying(labels, outcome.encoding.id)
-    effects = effects[:, locate_groups(labels, groups)]
+    labels = encoding.terms[chosen[0]]
+    groups = genetic_groups(encoding, counted(encoding, labels.label))
+    effects = term_effects(outcome, chosen[0])[0] @ term_weights(labels, (), groups).T
     if labels.correlated and not labels.copies.names:  # these effects hold the main effect too
         effects = effects - effects.mean(axis=1, keepdims=True)
-    return marker_table(outcome, groups, effect=effects, interacts=upper_cluster(np.abs(effects)))
+    markers = term_markers(encoding, labels)
+    assert markers is not None
+    return marker_table(markers, groups, effect=effects, interacts=upper_cluster(np.abs(effects)))
 
 
 def upper_cluster(values: np.ndarray) -> np.ndarray:

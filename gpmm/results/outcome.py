@@ -68,11 +68,13 @@ class Outcome:
             values = term.values(part.effects) if part.values is None else part.values
             fitted += term.to_records(values)
             components.append(replace(part, values=values))
+        if design.offset is not None:
+            fitted += design.offset
         estimates = Estimates(
             encoding=design.encoding,
             records=design.records,
             run=run,
-            response=design.response,
+            response=design.observed,
             fitted=fitted,
             fixed=solution.fixed,
             components=(*components, solution.residual),
@@ -83,7 +85,7 @@ class Outcome:
             notes=(*solution.notes, *solution.warnings),
             tables=solution.tables,
             carried=solution.carried,
-            restricted=getattr(solution, "restricted", True),
+            restricted=solution.restricted,
         )
         return cls(estimates, solution.inference, design)
 
@@ -104,7 +106,12 @@ class Outcome:
         if errors is False:
             return None
         result = self.remember(key, lambda _: compute(bool(errors)))
-        if result is None and self.estimates.loglik is not None:
+        sampled = any(part.monte_carlo_errors is not None for part in self.estimates.components)
+        if (
+            result is None
+            and (sampled or self.estimates.loglik is not None)
+            and not (errors and self.design)
+        ):
             advice = "pass errors=True" if self.design else "save the fit with errors=True"
             warn(f"Prediction errors would take long, so they are NaN. To get them, {advice}.")
         return result

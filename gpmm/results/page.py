@@ -42,6 +42,9 @@ class Page:
     def section(self, title: str) -> None:
         self.parts.append(f"<h2>{escape(title)}</h2>")
 
+    def text(self, sentence: str) -> None:
+        self.parts.append(f'<p class="more">{escape(sentence)}</p>')
+
     def notes(self, sentences: Sequence[str]) -> None:
         if sentences:
             self.section("Notes")

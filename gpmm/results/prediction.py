@@ -1,25 +1,53 @@
 """Predictions for the rows of new data."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from gpmm.design import needs
 from gpmm.design.columns import Columns, Stack
-from gpmm.design.encoding import TermEncoding
+from gpmm.design.encoding import Encoding, TermEncoding
 from gpmm.design.levels import Levels
-from gpmm.design.matching import describe_unmatched, match_labels
+from gpmm.design.matching import describe_unmatched
 from gpmm.design.records import predictor_columns
+from gpmm.design.row_products import one_hot
 from gpmm.errors import DataError, listing, warn
 from gpmm.formula import TRAIT
-from gpmm.genetics import Genotypes
-from gpmm.results.frames import single
+from gpmm.results.genetic_terms import find_genetics
+from gpmm.results.groups import distinct
+from gpmm.results.marker_effects import marker_factor
+from gpmm.results.new_genotypes import NewGenotypes, score_terms, with_new_levels
 from gpmm.results.outcome import Outcome
-from gpmm.results.random_effects import markers_of
-from gpmm.results.scoring import score_effects
 
-Values = tuple[Levels, np.ndarray]
+
+class Prediction(NamedTuple):
+    """(traits, rows) arrays: the prediction, whether its fixed part is estimable, and the part of
+    it that is genetic."""
+
+    total: np.ndarray
+    estimable: np.ndarray
+    genetic: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class CodedRows:
+    """The rows of new data that can be predicted, as records: a trait's, and then the next's.
+
+    Attributes
+    ----------
+    keep : which rows of the data those are
+    fixed : the records' rows of the fixed matrix
+    estimable : whether each one's fixed part is
+    """
+
+    keep: np.ndarray
+    stack: Stack
+    fixed: sparse.csr_array
+    estimable: np.ndarray
 
 
 def on_index(outcome: Outcome, cells: np.ndarray, index: pd.Index) -> pd.Series | pd.DataFrame:
@@ -42,77 +70,74 @@ def predict(
     outcome: Outcome,
     data: pd.DataFrame,
     *,
-    genotypes: Genotypes | None = None,
+    genotypes: NewGenotypes | None = None,
     terms: Sequence[str] | None = None,
     max_absent: float = 1.0,
     lenient: bool = False,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The (traits, rows) predictions, and whether each one's fixed part is estimable.
+) -> Prediction:
+    """``lenient`` is for cross-validation, and is silent: a level that the fit never saw gets the
+    mean of the levels, in the fixed part and in a correlated structure."""
+    encoding, estimates = outcome.encoding, outcome.estimates
+    numbers = chosen_terms(encoding, terms)
+    levels = {k: encoding.terms[k].levels for k in numbers}
+    values = {k: np.asarray(estimates.components[k].values) for k in numbers}
+    if genotypes is not None:
+        for k, scored in score_terms(outcome, genotypes, numbers, max_absent).items():
+            levels[k], values[k] = with_new_levels(outcome, k, *scored)
+    shape = len(encoding.traits), len(data)
+    result = Prediction(np.full(shape, np.nan), np.zeros(shape, bool), np.full(shape, np.nan))
+    if (rows := coded_rows(encoding, Columns(data), levels, lenient)) is None:
+        return result
+    stack, genetic_terms = rows.stack, find_genetics(encoding).terms
+    total = rows.fixed @ estimates.fixed + stack.expand(encoding.offset(stack.columns))
+    genetic = np.zeros(len(stack))
+    for k in numbers:
+        own = _contribution(encoding.terms[k], stack, levels[k], values[k], lenient)
+        total += own
+        if k in genetic_terms:
+            genetic += own
+            if (groups := encoding.group_rows(k)) is not None:
+                genetic += encoding.terms[k].incidence(stack) @ (groups @ estimates.fixed)
+    if terms is None:
+        total += _carried(outcome, stack)
+    for cells, found in zip(result, (total, rows.estimable, genetic), strict=True):
+        cells[:, rows.keep] = found.reshape(len(cells), -1)
+    return result
 
-    ``lenient`` is for cross-validation, and is silent: a level that the fit never saw gets the
-    mean of the levels, in the fixed part and in a correlated structure.
-    """
-    encoding, whole = outcome.encoding, Columns(data)
-    numbers = list(range(len(encoding.terms)))
-    if terms is not None:
-        named = {encoding.find(term) for term in ([terms] if isinstance(terms, str) else terms)}
-        numbers = [number for number in numbers if number in named]
-    values = _term_values(outcome, numbers, genotypes, max_absent)
-    keep = _usable_rows(outcome, whole, values, lenient)
-    cells = np.full((len(encoding.traits), len(whole)), np.nan)
-    estimable = np.zeros(cells.shape, dtype=bool)
+
+def chosen_terms(encoding: Encoding, terms: Sequence[str] | None) -> list[int]:
+    if terms is None:
+        return list(range(len(encoding.terms)))
+    named = {encoding.find(term) for term in ([terms] if isinstance(terms, str) else terms)}
+    return sorted(named - {len(encoding.terms)})
+
+
+def coded_rows(
+    encoding: Encoding, whole: Columns, levels: Mapping[int, Levels], lenient: bool = False
+) -> CodedRows | None:
+    """``levels`` holds those of each term to add. None if no row can be predicted."""
+    keep = _usable_rows(encoding, whole, levels, lenient)
     if not keep.any():
-        return cells, estimable
+        return None
     columns = whole.subset(keep)
     stack = Stack(columns)
     if encoding.spec.multivariate:
-        stack = Stack(columns, np.ones((len(cells), len(columns)), dtype=bool), encoding.traits)
+        stack = Stack(columns, np.ones((len(encoding.traits), len(columns)), bool), encoding.traits)
     coded = encoding.fixed.coding.matrix(columns, average_unseen=lenient)
     full = encoding.fixed.full_rows(stack.expand(coded), stack.trait_codes)
-    total = full[:, encoding.fixed.kept] @ outcome.estimates.fixed
     sound = encoding.fixed.estimable(full) & ~stack.expand(encoding.fixed.coding.unseen(columns))
     if not lenient and not sound.all():
         warn(
             f"{np.count_nonzero(~sound):,} predictions depend on aliased fixed effects, which "
             f"were taken as zero; the first is for {stack.row_name(int(np.argmin(sound)))}."
         )
-    for number, (levels, matrix) in values.items():
-        total += _contribution(encoding.terms[number], stack, levels, matrix, lenient)
-    if terms is None:
-        total += _carried(outcome, stack)
-    cells[:, keep], estimable[:, keep] = (
-        total.reshape(len(cells), -1),
-        sound.reshape(len(cells), -1),
-    )
-    return cells, estimable
-
-
-def _term_values(
-    outcome: Outcome, numbers: list[int], genotypes: Genotypes | None, max_absent: float
-) -> dict[int, Values]:
-    """Each term's levels and values. New genotypes come first, and replace those of training."""
-    terms, parts = outcome.encoding.terms, outcome.estimates.components
-    result = {k: (terms[k].levels, np.asarray(parts[k].values)) for k in numbers}
-    if genotypes is None:
-        return result
-    markers_of(outcome.encoding)
-    if marked := [k for k in numbers if terms[k].kind == "markers"]:
-        effects = [np.asarray(parts[k].effects) for k in marked]
-        scored = score_effects(outcome, genotypes, np.hstack(effects), max_absent)
-        (name,), (known,) = terms[marked[0]].levels.names, terms[marked[0]].levels.labels
-        old = match_labels(known, genotypes.ids) < 0
-        levels = single(name, [*genotypes.ids, *map(str, known[old])])
-        pieces = np.split(scored, np.cumsum([e.shape[1] for e in effects])[:-1], axis=1)
-        for k, new in zip(marked, pieces, strict=True):
-            result[k] = levels, np.vstack([new, result[k][1][old]])
-    return result
+    return CodedRows(keep, stack, full[:, encoding.fixed.kept], sound)
 
 
 def _usable_rows(
-    outcome: Outcome, columns: Columns, values: dict[int, Values], lenient: bool
+    encoding: Encoding, columns: Columns, levels: Mapping[int, Levels], lenient: bool
 ) -> np.ndarray:
-    encoding = outcome.encoding
-    terms = [encoding.terms[number] for number in values]
+    terms = [encoding.terms[number] for number in levels]
     spec = replace(encoding.spec, random=tuple(term.spec for term in terms))
     for name in predictor_columns(spec, encoding.id, residual=False):
         if name not in columns.names and name not in spec.fixed.columns:
@@ -120,51 +145,56 @@ def _usable_rows(
                 f"The new data have no column {name!r}, which a random term needs. Add it, or "
                 f"choose among {listing(term.label for term in terms)} with terms=[...]."
             )
-    needed = list(spec.fixed.columns)
-    for term in terms:
-        needed += [*term.spec.spline, *(term.spec.slopes.columns if term.spec.slopes else ())]
-        needed += [] if term.slopes else term.sides.names
     keep = np.ones(len(columns), dtype=bool)
-    for name in dict.fromkeys(needed):
-        if name != TRAIT or not spec.multivariate:
-            absent = columns.series(name).isna().to_numpy()
-            if absent.any() and not lenient:
-                warn(f"{absent.sum():,} predictions are NaN because {name!r} is missing.")
-            keep &= ~absent
-    for term, (levels, _) in zip(terms, values.values(), strict=True):
-        if not (term.spec.markers or term.spec.kernel):
-            continue
-        lost = keep & (levels.locate(Stack(columns)) < 0)
-        if lost.any() and not lenient:
-            name, source = levels.names[0], "the genotypes" if term.spec.markers else "the kernel"
-            ids = pd.unique(columns.series(name)[lost].astype(object))
-            advice = "Pass their genotypes=." if term.spec.markers else "Add them to it and refit."
-            message = (
-                f"{len(ids):,} ids of {name!r} are not in {source}: "
-                f"{describe_unmatched(ids, levels.labels[0], source)} {advice}"
-            )
-            if lost[keep].all():
-                raise DataError(message)
-            warn(f"{lost.sum():,} predictions are NaN because {message}")
-        keep &= ~lost
+    for name, absent in needs.missing(spec, columns).items():
+        if absent.any() and not lenient:
+            warn(f"{absent.sum():,} predictions are NaN because {name!r} is missing.")
+        keep &= ~absent
+    for term, known in zip(terms, levels.values(), strict=True):
+        for name, strangers in term.strangers(Stack(columns), known).items():
+            lost = keep & strangers
+            if lost.any() and not lenient:
+                message = _strangers(encoding, term, known, columns.series(name)[lost])
+                if lost[keep].all():
+                    raise DataError(message)
+                warn(f"{lost.sum():,} predictions are NaN because {message}")
+            keep &= ~lost
     return keep
+
+
+def _strangers(encoding: Encoding, term: TermEncoding, levels: Levels, column: pd.Series) -> str:
+    name, ids = str(column.name), pd.unique(column.astype(object))
+    factor = name if name in levels.names else levels.names[0]
+    source, advice = "the kernel", "Add them to it and refit."
+    if (marked := marker_factor(encoding, term)) and marked[0] == factor:
+        source, advice = "the genotypes", "Pass their genotypes=."
+    unmatched = describe_unmatched(ids, levels.factor(factor)[1], source)
+    return f"{len(ids):,} ids of {name!r} are not in {source}: {unmatched} {advice}"
 
 
 def _contribution(
     term: TermEncoding, stack: Stack, levels: Levels, values: np.ndarray, lenient: bool
 ) -> np.ndarray:
-    result = term.incidence(stack, levels) @ values.ravel(order="F")
-    if not term.correlated or term.slopes or not (unseen := term.sides.locate(stack) < 0).any():
+    result, sides = term.incidence(stack, levels) @ values.ravel(order="F"), term.side_factors
+    if not term.correlated or not (unseen := sides.locate(stack) < 0).any():
         return result
-    if not lenient:
-        codes, labels = stack.factor(name := term.sides.names[0])
-        raise DataError(
-            f"{term.label!r} has no covariances for the levels of {name!r} that the fit never saw: "
-            f"{listing(labels[np.unique(codes[unseen])])}. Average gebv() over the known levels."
-        )
-    means = values.reshape(len(values), len(term.copies), -1).mean(axis=2)
-    pooled = replace(term, sides=Levels.product([], []))
-    return result + unseen * (pooled.incidence(stack, levels) @ means.ravel(order="F"))
+    unseen &= needs.applies(term.spec.at, stack)
+    for name in sides.names:
+        known = distinct(sides, set(sides.names) - {name})
+        if not (new := unseen & (known.locate(stack) < 0)).any():
+            continue
+        if not lenient:
+            codes, labels = stack.factor(name)
+            raise DataError(
+                f"{term.label!r} has no covariances for the levels of {name!r} that the fit never "
+                f"saw: {listing(labels[np.unique(codes[new])])}. Average gebv() over the known "
+                "levels, or relate the environments with environment_kinship()."
+            )
+        pooled = replace(term, sides=distinct(term.sides, [name]))
+        places = pooled.groups.locate(term.groups)
+        means = values @ one_hot(places, len(pooled.groups)) / np.bincount(places)
+        result += new * (pooled.incidence(stack, levels) @ means.ravel(order="F"))
+    return result
 
 
 def _carried(outcome: Outcome, stack: Stack) -> np.ndarray | float:

@@ -1,72 +1,111 @@
 """The HTML report of one fit."""
 
 from functools import partial
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from gpmm.formula import TRAIT
 from gpmm.results import fixed_effects, summary
-from gpmm.results.genetic_terms import genetic_terms
+from gpmm.results.genetic_grid import genetic_grid, grid_values
+from gpmm.results.genetic_terms import has_breeding_values
+from gpmm.results.groups import ROLE
+from gpmm.results.heritability import correlated_grid, genetic_correlation
+from gpmm.results.loadings import factor_table, has_factors
 from gpmm.results.outcome import Outcome
 from gpmm.results.page import Page
 from gpmm.results.plots import plot_fit
-from gpmm.results.random_effects import gebv, genetic_values
+from gpmm.results.ranking import Weights, index_name, plain_ranking
 
 _MOST_RANKED = 500
-_MOST_COLUMNS = 12
+_MOST_COLUMNS = 8
+_MOST_MAPPED = 1_000
 
 
-def fit_report(outcome: Outcome) -> Page:
-    traits = outcome.encoding.traits
+def fit_report(outcome: Outcome, weights: Weights = None) -> Page:
+    """The ranking comes first, and a section that would say nothing is left out."""
+    traits, facts = outcome.encoding.traits, summary.facts(outcome)
     subject = ", ".join(traits) if len(traits) <= 4 else f"{len(traits):,} traits"
-    page = Page(f"Mixed model of {subject}", summary.facts(outcome))
+    page = Page(f"Mixed model of {subject}", facts)
 
-    def figure(kind: str, description: str, section: str = "") -> None:
-        page.figure(partial(plot_fit, outcome, kind), description, section)
+    def figure(kind: str, description: str, section: str = "", **options: Any) -> None:
+        page.figure(partial(plot_fit, outcome, kind, **options), description, section)
 
+    tables, genetic = summary.main_tables(outcome), has_breeding_values(outcome.encoding)
+    if genetic:
+        _ranking(page, outcome, weights)
     page.notes(summary.notes(outcome))
-    tables = summary.main_tables(outcome)
-    if genetic_terms(outcome.encoding)[1]:
-        figure("ranking", "The highest breeding values", "Ranking")
-        page.table(_ranking(outcome), _MOST_RANKED)
+    if "Heritability" in tables:
         page.section("Heritability")
-        page.table(tables["Heritability"])
-    figure("variances", "Each term's share of the variance", "Variance components")
+        page.table(_once_if_alike(tables["Heritability"]))
+    page.section("Variance components")
+    if outcome.encoding.terms:
+        figure("variances", "Each term's share of the variance")
     page.table(tables["Variance components"])
-    figure("correlations", "Heat map of genetic correlations", "Genetic correlations")
+    if genetic:
+        _correlations(page, outcome)
+    if has_factors(outcome):
+        figure("loadings", "Loadings, and the share that each factor explains", "Loadings")
+        page.table(factor_table(outcome, "loadings"))
     figure("markers", "Marker effects along the genome", "Marker effects")
     for factor in fixed_effects.factor_names(outcome):
         page.section(f"Adjusted means of {factor}")
-        page.table(fixed_effects.blues(outcome, factor))
+        means = fixed_effects.blues(outcome, factor)
+        page.table(means.drop(columns=["estimable"] if means.estimable.all() else []))
     if "Fixed effects" in tables:
         page.section("Fixed coefficients")
         page.table(tables["Fixed effects"])
     figure("residuals", "Residuals against fitted values and normal quantiles", "Residuals")
     figure("field", "Residuals in the field")
-    figure("convergence", "Progress of the iterations", "Convergence")
+    if len(outcome.estimates.run.history) > 2 or not outcome.estimates.converged:
+        figure("convergence", "Progress of the iterations", "Convergence")
     return page
 
 
-def mean_gebv(outcome: Outcome) -> pd.Series:
-    """Each individual's mean over the environments; under ``cbind``, of the first trait."""
-    grid, values = genetic_values(outcome)
-    if outcome.encoding.spec.multivariate and "trait" in grid.groups.names:
-        values = values[:, grid.groups.factor("trait")[0] == 0]
-    return pd.Series(values.mean(axis=1), index=grid.individuals.index())
+def _ranking(page: Page, outcome: Outcome, weights: Weights) -> None:
+    grid, table = genetic_grid(outcome.encoding), plain_ranking(outcome, None, weights)
+    page.section("Ranking")
+    if table["index"].nunique() < 2:
+        page.text("The genetic variance is zero, so the individuals cannot be ranked.")
+        return
+    name = index_name(grid, weights)
+    page.text(f"Index: {name[0].lower()}{name[1:]}." if name[1].islower() else f"Index: {name}.")
+    page.figure(partial(plot_fit, outcome, "ranking", weights=weights), "The best individuals")
+    apart = [column for column in (ROLE, TRAIT) if column in table.columns[1:]]
+    if not apart and 1 < len(grid.groups) <= _MOST_COLUMNS:
+        values = pd.DataFrame(grid_values(outcome, grid), grid.individuals.index())
+        values.columns = [f"GEBV {label}" for label in grid.groups.index()]
+        table = table.join(values, on=table.columns[0])
+    table = table[["rank", *table.columns.drop("rank")]]
+    parts = [part for _, part in table.groupby(apart, sort=False)] if apart else [table]
+    for part in parts:
+        page.table(part, _MOST_RANKED // len(parts))
 
 
-def _ranking(outcome: Outcome) -> pd.DataFrame:
-    grid, values = genetic_values(outcome)
-    if not grid.groups.names:
-        table, key = gebv(outcome, None), "gebv"
+def _correlations(page: Page, outcome: Outcome) -> None:
+    """A map, or a sentence where all pairs have the same correlation."""
+    groups = correlated_grid(outcome.encoding).groups
+    if not 1 < len(groups) <= _MOST_MAPPED:
+        return
+    pairs = genetic_correlation(outcome).to_numpy()[np.triu_indices(len(groups), 1)]
+    if np.isnan(pairs).all() or not np.any(pairs):
+        return
+    page.section("Genetic correlations")
+    if np.ptp(pairs) < 1e-6:
+        names = groups.index()
+        which = (
+            f"{names[0]} and {names[1]}" if len(pairs) == 1 else f"any two levels of {names.name}"
+        )
+        page.text(f"The genetic correlation between {which} is {pairs[0]:.2f}.")
     else:
-        multivariate = outcome.encoding.spec.multivariate
-        key = f"{outcome.encoding.traits[0]} (ranked)" if multivariate else "mean GEBV"
-        names = [str(label) for label in grid.groups.index()[:_MOST_COLUMNS]]
-        columns = [
-            mean_gebv(outcome).reset_index(name=key),
-            pd.DataFrame(values[:, : len(names)], columns=names),
-        ]
-        table = pd.concat(columns, axis=1)
-    table = table.sort_values(key, ascending=False, kind="stable")
-    table.insert(0, "rank", range(1, len(table) + 1), allow_duplicates=True)
-    return table
+        page.figure(partial(plot_fit, outcome, "correlations"), "Heat map of genetic correlations")
+
+
+def _once_if_alike(table: pd.DataFrame) -> pd.DataFrame:
+    """One row, where every environment has the same figures."""
+    figures = table.loc[:, "estimate":]
+    if len(table) < 2 or not np.allclose(figures, figures.iloc[0], rtol=1e-9, equal_nan=True):
+        return table
+    varied = [name for name in table.columns.drop(figures.columns) if table[name].nunique() > 1]
+    return table.head(1).assign(**dict.fromkeys(varied, "each"))

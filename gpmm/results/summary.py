@@ -5,7 +5,7 @@ import pandas as pd
 
 from gpmm.design.encoding import Encoding
 from gpmm.results import fixed_effects, variances
-from gpmm.results.genetic_terms import genetic_terms
+from gpmm.results.genetic_terms import describe, doubt, find_genetics
 from gpmm.results.heritability import heritability
 from gpmm.results.likelihood import information_criterion
 from gpmm.results.outcome import Outcome
@@ -29,7 +29,7 @@ def model_facts(encoding: Encoding) -> dict[str, str]:
         if encoding.residual.label == "units"
         else encoding.residual.label,
     }
-    return result | ({"Weights": encoding.weights} if encoding.weights else {})
+    return result | ({"Weights": encoding.weights} if encoding.weights else {}) | describe(encoding)
 
 
 def facts(outcome: Outcome) -> dict[str, str]:
@@ -44,13 +44,14 @@ def facts(outcome: Outcome) -> dict[str, str]:
     if estimates.loglik is not None:
         aic = information_criterion(outcome, 2)
         bic = information_criterion(outcome, np.log(len(estimates.response)))
-        result["REML log-likelihood"] = f"{estimates.loglik:.3f} (AIC {aic:.2f}, BIC {bic:.2f})"
+        name = "REML log-likelihood" if estimates.restricted else "Log-likelihood"
+        result[name] = f"{estimates.loglik:.3f} (AIC {aic:.2f}, BIC {bic:.2f})"
     return {name: text for name, text in result.items() if text}
 
 
 def main_tables(outcome: Outcome) -> dict[str, pd.DataFrame]:
     tables = {"Variance components": variances.varcomp(outcome)}
-    if genetic_terms(outcome.encoding)[1]:
+    if find_genetics(outcome.encoding).terms:
         tables["Heritability"] = heritability(outcome, None, "record")
     if len(outcome.encoding.fixed.kept):
         tables["Fixed effects"] = fixed_effects.coefficients(outcome)
@@ -58,12 +59,22 @@ def main_tables(outcome: Outcome) -> dict[str, pd.DataFrame]:
 
 
 def notes(outcome: Outcome) -> list[str]:
-    return [*outcome.estimates.records.remarks, *outcome.estimates.notes]
+    encoding = outcome.encoding
+    result = [*outcome.estimates.records.remarks, *outcome.estimates.notes, doubt(encoding)]
+    if (
+        find_genetics(encoding).terms
+        and heritability(outcome, None, "record").estimate.isna().any()
+    ):
+        result.append(
+            "A heritability is NaN where the records cannot tell the genetic variance from the "
+            "rest, as when unrelated individuals have one record each."
+        )
+    return list(filter(None, result))
 
 
 def shown(table: pd.DataFrame) -> pd.DataFrame:
     """A table for reading: no empty columns, and blanks for absent labels."""
-    table = table.dropna(axis="columns", how="all")
+    table = table.loc[:, table.notna().any() | (table.columns == "estimate")]
     return table.apply(lambda c: c.where(c.notna(), "") if c.dtype.kind not in "fiub" else c)
 
 

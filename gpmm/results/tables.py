@@ -5,13 +5,32 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from gpmm.errors import ModelError, suggestion
 from gpmm.formula import TRAIT
 from gpmm.results import fixed_effects, random_effects, variances
+from gpmm.results.breeding_values import gebv
 from gpmm.results.frames import stacked, table
-from gpmm.results.genetic_terms import genetic_terms
+from gpmm.results.genetic_terms import find_genetics, has_breeding_values
 from gpmm.results.heritability import heritability
 from gpmm.results.interactions import interaction_terms, marker_interactions
+from gpmm.results.loadings import FACTOR_TABLES, factor_table, has_factors
+from gpmm.results.marker_effects import marker_effects, marker_sets
 from gpmm.results.outcome import Outcome
+from gpmm.results.ranking import plain_ranking
+
+
+def further_names(outcome: Outcome) -> list[str]:
+    """The tables that only some methods or structures give."""
+    return list(dict.fromkeys([*outcome.estimates.tables, *FACTOR_TABLES * has_factors(outcome)]))
+
+
+def further_table(outcome: Outcome, name: str) -> pd.DataFrame:
+    if name in outcome.estimates.tables:
+        return solver_table(outcome, outcome.estimates.tables[name])
+    if name not in (names := further_names(outcome)):
+        method = outcome.estimates.run.method
+        raise ModelError(f"Method {method!r} gave no table {name!r}. {suggestion(name, names)}")
+    return factor_table(outcome, name)
 
 
 def solver_table(outcome: Outcome, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
@@ -34,6 +53,7 @@ def all_tables(outcome: Outcome, errors: bool | None) -> dict[str, pd.DataFrame]
     means = {name: fixed_effects.blues(outcome, name) for name in factors}
     effects = {t.label: random_effects.blups(outcome, t.label, errors) for t in encoding.terms}
     tables = {
+        "ranking": pd.DataFrame(columns=[encoding.id or "id", "index", "rank"]),
         "varcomp": variances.varcomp(outcome),
         "blues": stacked(
             means or {"Intercept": fixed_effects.blues(outcome, None)},
@@ -47,11 +67,12 @@ def all_tables(outcome: Outcome, errors: bool | None) -> dict[str, pd.DataFrame]
         "heritability": pd.DataFrame(columns=["estimate", "std_error"]),
         "coef": fixed_effects.coefficients(outcome),
     }
-    if genetic_terms(encoding)[1]:
-        tables["gebv"] = random_effects.gebv(outcome, errors)
+    if has_breeding_values(encoding):
+        tables |= {"ranking": plain_ranking(outcome, errors), "gebv": gebv(outcome, errors)}
+    if find_genetics(encoding).terms:
         tables["heritability"] = heritability(outcome, None, "record")
-    if encoding.markers is not None:
-        tables["marker_effects"] = random_effects.marker_effects(outcome)
+    if marker_sets(encoding):
+        tables["marker_effects"] = marker_effects(outcome)
     if len(interaction_terms(outcome)) == 1:
         found = marker_interactions(outcome, None)
         tables["marker_interactions"] = found[found["interacts"]].drop(columns="interacts")
@@ -65,4 +86,4 @@ def all_tables(outcome: Outcome, errors: bool | None) -> dict[str, pd.DataFrame]
         fitted=estimates.fitted,
         residual=estimates.response - estimates.fitted,
     )
-    return tables | {name: solver_table(outcome, t) for name, t in estimates.tables.items()}
+    return tables | {name: further_table(outcome, name) for name in further_names(outcome)}

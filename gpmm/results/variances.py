@@ -45,18 +45,26 @@ def varcomp(outcome: Outcome) -> pd.DataFrame:
                 name,
                 sides[rows] if named else [part.label or None],
                 sides[columns],
-                values,
-                _pick(part.std_errors, rows, columns, np.nan),
-                _pick(part.boundary, rows, columns, False),
+                estimate=np.asarray(values, dtype=float),
+                std_error=_pick(part.std_errors, rows, columns, np.nan),
+                mc_error=_pick(part.monte_carlo_errors, rows, columns, np.nan),
+                boundary=_pick(part.boundary, rows, columns, False),
             )
         )
         if count := len(part.autocorrelations):
-            axes = [f"ar1({axis})" for axis in labels.spec.axes]
-            errors = part.autocorrelation_errors or np.nan
-            flags = part.autocorrelation_boundary or False
-            kinds = ["autocorrelation"] * count
-            parts.append(_rows(name, axes, kinds, part.autocorrelations, errors, flags))
-    return pd.concat(parts, ignore_index=True)
+            parts.append(
+                _rows(
+                    name,
+                    labels.autocorrelation_names,
+                    ["autocorrelation"] * count,
+                    estimate=np.asarray(part.autocorrelations, dtype=float),
+                    std_error=part.autocorrelation_errors or np.nan,
+                    mc_error=np.nan,
+                    boundary=part.autocorrelation_boundary or False,
+                )
+            )
+    sampled = any(part.monte_carlo_errors is not None for part in outcome.estimates.components)
+    return pd.concat(parts, ignore_index=True).drop(columns=[] if sampled else "mc_error")
 
 
 def covariance(outcome: Outcome, term: str, levels: Sequence[Any] | None = None) -> pd.DataFrame:
@@ -117,10 +125,7 @@ def as_given(outcome: Outcome) -> dict[str, Any]:
         if not labels.sides.names:
             value = float(value.iloc[0, 0])
         if part.autocorrelations:
-            value = {
-                "variance": value,
-                **dict(zip(labels.spec.axes, part.autocorrelations, strict=True)),
-            }
+            value = {"variance": value, **labels.given_autocorrelations(part.autocorrelations)}
         result[name] = value
     return result
 
@@ -155,14 +160,6 @@ def _pick(values: np.ndarray | None, rows: np.ndarray, columns: np.ndarray, abse
     )
 
 
-def _rows(term: str, first: Any, second: Any, values: Any, errors: Any, flags: Any) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "term": term,
-            "level_1": pd.Series(first, dtype=object),
-            "level_2": pd.Series(second, dtype=object),
-            "estimate": np.asarray(values, dtype=float),
-            "std_error": errors,
-            "boundary": flags,
-        }
-    )
+def _rows(term: str, first: Any, second: Any, **figures: Any) -> pd.DataFrame:
+    levels = {"level_1": pd.Series(first, dtype=object), "level_2": pd.Series(second, dtype=object)}
+    return pd.DataFrame({"term": term, **levels, **figures})

@@ -8,15 +8,17 @@ from matplotlib.figure import Figure
 
 from gpmm.errors import OptionError, suggestion
 from gpmm.results.outcome import Outcome
-from gpmm.results.plots import diagnostics, effects, variances
+from gpmm.results.plots import diagnostics, effects, variances, variogram
 
 _PLOTS: dict[str, Callable[..., Figure]] = {
     "variances": lambda outcome: variances.variance_bars({outcome.estimates.run.method: outcome}),
     "correlations": variances.correlation_map,
+    "loadings": variances.loadings,
     "markers": effects.genome,
     "ranking": effects.ranking,
     "residuals": diagnostics.residuals,
     "field": diagnostics.field_map,
+    "variogram": variogram.variogram,
     "convergence": lambda outcome: diagnostics.convergence_of(
         {outcome.estimates.run.method: outcome}
     ),

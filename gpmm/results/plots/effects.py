@@ -5,31 +5,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy import sparse
 
 from gpmm.design.levels import Levels
 from gpmm.design.matching import match_labels
 from gpmm.errors import OptionError, suggestion
+from gpmm.formula import TRAIT
+from gpmm.results.genetic_grid import genetic_grid
+from gpmm.results.groups import ROLE
+from gpmm.results.marker_effects import markers_of, summed_effects
 from gpmm.results.outcome import Outcome
 from gpmm.results.plots.canvas import ACCENT, COLOURS, panels, styled
-from gpmm.results.random_effects import gebv_variances, genetic_values, markers_of, summed_effects
+from gpmm.results.ranking import Weights, index_grid, index_name, shown_ranking
 
 _MOST_PANELS = 6
 
 
 @styled
-def genome(outcome: Outcome, level: Any = None) -> Figure:
+def genome(outcome: Outcome, level: Any = None, markers: str | None = None) -> Figure:
     """The effects in one environment or trait; by default their mean, or each of a few traits."""
-    groups, effects = summed_effects(outcome)
-    markers = markers_of(outcome.encoding)
-    if level is None and groups.names and not outcome.encoding.spec.multivariate:
+    groups, effects = summed_effects(outcome, markers)
+    known = markers_of(outcome.encoding, markers)
+    if level is None and len(groups) > 1 and not {TRAIT, ROLE} & set(groups.names):
         shown = {f"Mean over {groups.index().name}": effects.mean(axis=1)}
     else:
         shown = {title: effects[:, k] for k, title in _chosen(groups, level).items()}
     count = len(effects)
-    codes, names = pd.factorize(
-        np.zeros(count) if markers.chromosomes is None else markers.chromosomes
-    )
-    place = np.arange(count, dtype=float) if markers.positions is None else markers.positions
+    codes, names = pd.factorize(np.zeros(count) if known.chromosomes is None else known.chromosomes)
+    place = np.arange(count, dtype=float) if known.positions is None else known.positions
     along = pd.Series(place, dtype=float)
     if along.isna().any() or along.nunique() == 1:
         along = along.groupby(codes).cumcount().astype(float)
@@ -50,23 +53,34 @@ def genome(outcome: Outcome, level: Any = None) -> Figure:
 
 
 @styled
-def ranking(outcome: Outcome, level: Any = None, top: int = 20) -> Figure:
-    """The highest breeding values, with 95% prediction intervals where the method has them."""
-    if not isinstance(top, int) or top < 1:
-        raise OptionError(f"top must be a positive whole number, not {top!r}.")
-    grid, values = genetic_values(outcome)
-    variances = gebv_variances(outcome, grid, None)[0]
-    chosen, top = _chosen(grid.groups, level), min(top, len(values))
-    columns = 2 if len(chosen) in (2, 4) else 3
-    figure, all_axes = panels(len(chosen), height=1.0 + 0.16 * top, columns=columns)
-    for axes, (k, title) in zip(all_axes, chosen.items(), strict=True):
-        best = np.argsort(-values[:, k], kind="stable")[:top]
-        half = None if variances is None else 1.96 * np.sqrt(np.maximum(variances[best, k], 0))
+def ranking(outcome: Outcome, level: Any = None, top: int = 20, weights: Weights = None) -> Figure:
+    """The best by the index or in one ``level``, with 95% intervals where the method has them."""
+    grid, name = genetic_grid(outcome.encoding), "GEBV"
+    if level is None:
+        name, grid = (
+            index_name(grid, weights),
+            index_grid(grid, weights, each_trait=weights is None),
+        )
+    elif weights is not None:
+        raise OptionError("Give either level or weights.")
+    chosen = _chosen(grid.groups, level)
+    if level is not None:
+        rows = np.array(list(chosen))
+        grid = grid.combined(
+            sparse.eye_array(len(grid.groups), format="csr")[rows], grid.groups.take(rows)
+        )
+    frame = shown_ranking(outcome, grid, None, top)
+    parts = np.split(np.arange(len(frame)), np.flatnonzero(frame["rank"] == 1)[1:])[: len(chosen)]
+    height, columns = 1.0 + 0.16 * max(map(len, parts)), 2 if len(parts) in (2, 4) else 3
+    figure, all_axes = panels(len(parts), height=height, columns=columns)
+    for axes, title, rows in zip(all_axes, chosen.values(), parts, strict=False):
+        best, places = frame.iloc[rows], range(len(rows))
+        half = None if best.std_error.isna().all() else 1.96 * best.std_error
         axes.axvline(0, color="0.7", linewidth=0.8)
-        axes.errorbar(values[best, k], range(top), xerr=half, fmt="o", color=ACCENT, ms=4, lw=1)
-        axes.set_yticks(range(top), [str(label) for label in grid.individuals.labels[0][best]])
-        axes.set_ylim(top - 0.4, -0.6)
-        axes.set(title=title, xlabel="GEBV" if half is None else "GEBV, with 95% interval")
+        axes.errorbar(best["index"], places, xerr=half, fmt="o", color=ACCENT, ms=4, lw=1)
+        axes.set_yticks(places, [str(label) for label in best.iloc[:, 0]])
+        axes.set_ylim(len(rows) - 0.4, -0.6)
+        axes.set(title=title, xlabel=name if half is None else f"{name}, with 95% interval")
     return figure
 
 
