@@ -7,7 +7,7 @@ import numpy as np
 
 from gpmm.covariance import STRUCTURES
 from gpmm.design import Design
-from gpmm.errors import DataError, ModelError
+from gpmm.errors import DataError
 from gpmm.linalg.least_squares import LeastSquares
 from gpmm.linalg.threads import blas_threads
 from gpmm.solvers.base import Capabilities, Context, Cost, Solver
@@ -20,14 +20,12 @@ from gpmm.solvers.reml.form import Form
 from gpmm.solvers.reml.memo import forget
 from gpmm.solvers.reml.optimiser import Optimiser, Progress
 from gpmm.solvers.reml.parameters import ParameterSpace
+from gpmm.solvers.reml.starts import default_starts, search
 from gpmm.solvers.reml.steps import Iterate
 from gpmm.solvers.reml.uncertainty import Uncertainty
 from gpmm.solvers.solution import Solution
 
 _COSTLY_SECONDS = 10  # for a whole fit; beyond this, evaluations are spent sparingly
-_SEARCH_SECONDS = 3  # for further starts
-_MOST_STARTS = 8
-_FEW_RECORDS = 30  # for each parameter; with fewer, a likelihood may have several maxima
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,9 +119,9 @@ class _Reml(Solver):
             context.report(total=None, **row)
 
         optimiser.run(options.max_iter, report)
-        starts = options.starts or _default_starts(optimiser, cost)
+        starts = options.starts or default_starts(optimiser, cost.seconds)
         stopped = progress.iterations >= options.max_iter
-        if better := _search(optimiser, 1 if stopped else starts, options.max_iter, context):
+        if better := search(optimiser, 1 if stopped else starts, options.max_iter, context):
             change = float(np.abs(better.current.vector - optimiser.current.vector).max())
             optimiser.move_to(better.current)
             optimiser.converged = better.converged
@@ -162,43 +160,6 @@ class EmReml(_Reml):
     name = "em-reml"
     description = "REML by accelerated expectation-maximisation"
     em = True
-
-
-def _default_starts(optimiser: Optimiser, cost: Cost) -> int:
-    space = optimiser.space
-    if not (space.free.any() and optimiser.form.exact) or any(b.given for b in space.estimated):
-        return 1
-    curved = any(not block.structure.linear for block in space.estimated)
-    curved |= any(block.component.n_autocorrelations for block in space.blocks)
-    small = space.blocks[-1].component.n_records < _FEW_RECORDS * space.free.sum()
-    if (
-        curved
-        or not optimiser.converged
-        or (small and space.boundary(optimiser.current.vector).any())
-    ):
-        return int(min(_MOST_STARTS, 1 + _SEARCH_SECONDS / cost.seconds))
-    return 1
-
-
-def _search(first: Optimiser, starts: int, max_iter: int, context: Context) -> Optimiser | None:
-    """The best climb from random starts, if it ends clearly higher than the first."""
-    best, rng = first, np.random.default_rng(context.seed)
-    for done in range(1, starts):
-        context.advance("trying other starts", done, starts)
-        try:
-            optimiser = type(first)(first.form, first.space, Progress(first.space.start(rng)), 1e-5)
-        except ModelError:
-            continue
-        optimiser.run(min(max_iter, 60))
-        # A spike at a singular residual is no better than a true maximum.
-        if (
-            optimiser.current.loglik > best.current.loglik + 1e-4
-            and not optimiser.current.unbounded
-        ):
-            optimiser.tol = first.tol
-            optimiser.run(max_iter)
-            best = optimiser
-    return None if best is first else best
 
 
 def _solution(

@@ -68,7 +68,7 @@ class Iterate:
         """A positive definite stand-in for minus the second derivatives."""
         result, space = self.information, self.space
         if far:
-            result = result * np.outer(*[self._towards_expected()] * 2)
+            result = self._towards_expected()
         if not all(block.structure.linear for block in space.estimated):
             bending = space.curvature(self.vector, self.score)
             result = self._made_definite(result - bending[np.ix_(space.free, space.free)])
@@ -93,7 +93,8 @@ class Iterate:
         vector = self.vector.copy()
         vector[free] = maximise(self.gradient, damped, self.position, bounds, space.cones)
         move = vector[free] - self.position
-        return space.settle(vector), float(move @ (self.gradient - hessian @ move / 2))
+        vector = space.settle(self._along_ridges(vector))
+        return vector, float(move @ (self.gradient - hessian @ move / 2))
 
     @cached_property
     def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
@@ -105,6 +106,25 @@ class Iterate:
     def _unit(self) -> np.ndarray:
         """About the information in one record."""
         return 0.5 / (1 + np.abs(self.position)) ** 2
+
+    def _along_ridges(self, vector: np.ndarray) -> np.ndarray:
+        """Bends a step so that it is straight in the innovations' variance, ``s (1 - rho²)``.
+
+        That is what the data inform as an autocorrelation nears one, and the variance itself soars.
+        """
+        for block in self.space.estimated:
+            own = block.component
+            variances = own.width == 1 and own.structure.linear and self.space.free[block.own].all()
+            if own.n_autocorrelations and variances:
+                old, new = (
+                    v[block.axes].reshape(-1, own.kinship.n_axes) for v in (self.vector, vector)
+                )
+                shrinking = np.sum(2 * old * (new - old) / (1 - old**2), axis=1)[own.sections]
+                ratios = np.prod((1 - old**2) / (1 - new**2), axis=1)[own.sections]
+                straight = vector[block.own]
+                bent = (straight - self.vector[block.own] * shrinking) * ratios
+                vector[block.own] = np.where((straight > 0) & (bent > 0), bent, straight)
+        return vector
 
     def _stiffened(self, hessian: np.ndarray) -> np.ndarray:
         """Holds what the data cannot inform, which rounding error in the score would move."""
@@ -129,11 +149,12 @@ class Iterate:
         return result
 
     def _towards_expected(self) -> np.ndarray:
-        """Scales that bring the average information near to the expected one.
+        """The average information, rescaled to be near the expected one.
 
         Far from the maximum, the average is off by the ratio of ``y'P dV P y`` to its expectation
         ``tr(P dV)``, so that a variance that is too small only doubles in a step, and one that is
-        too large overshoots zero. With one component, the scaled step is exact.
+        too large overshoots zero. With one component, the scaled step is exact. The
+        autocorrelations keep their own step, or they would run up the ridge towards one.
         """
         space = self.space
         quadratic, gradient = np.zeros((2, space.size))
@@ -148,7 +169,16 @@ class Iterate:
                 rows, columns = block.entries
                 own = ratios[block.own][rows == columns]
                 result[block.own] = (own[rows] * own[columns]) ** 0.25
-        return result[space.free]
+        axes = np.zeros(space.size, bool)
+        for block in space.blocks:
+            axes[block.axes] = True
+        scales, axes = result[space.free], axes[space.free]
+        if not axes.any():
+            return self.information * np.outer(scales, scales)
+        rows = self.information[~axes]
+        own = rows[:, ~axes]
+        mixing = np.linalg.pinv(own, 1e-10, hermitian=True) @ rows
+        return self.information + mixing.T @ (own * (np.outer(*[scales[~axes]] * 2) - 1)) @ mixing
 
     def _made_definite(self, hessian: np.ndarray) -> np.ndarray:
         """Reflects negative eigenvalues, leaving aside what the gradient holds at a bound."""

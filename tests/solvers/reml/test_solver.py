@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.stats import multivariate_normal
 
 import gpmm
 from gpmm.linalg import elimination
@@ -46,6 +47,39 @@ def test_both_methods_reach_one_maximum(name):
     dense = Dense.at(design, ai)
     assert ai.loglik == pytest.approx(dense.loglik, abs=1e-3)
     assert_allclose(ai.fixed, dense.fixed, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["ai-reml", "em-reml"])
+@pytest.mark.parametrize("form", ["records", "sparse", "cells", "spectral", "markers"])
+def test_the_full_likelihood_is_maximised_on_request(form, method):
+    design = design_of("markers")
+    solution = solve(design, method, form=form, reml=False)
+    dense = Dense.at(design, solution)
+    assert solution.converged and not solution.restricted and solved("markers").restricted
+    wanted = multivariate_normal.logpdf(design.response, design.fixed @ solution.fixed, dense.V)
+    assert solution.loglik == pytest.approx(wanted, abs=1e-4)
+    score, information = dense.derivatives([Direction(number, (0, 0)) for number in range(4)])
+    zero = np.array([part.covariance.item() == 0 for part in solution.components])
+    assert np.all(np.where(zero, score < 0, score**2 < 1e-6 * information.diagonal()))
+
+
+def test_each_field_has_the_autocorrelations_that_it_has_alone():
+    data = records("gaps")
+    joint = solve(compile_model(data, "y ~ env", None, "at(env):ar1(row):ar1(col)")).residual
+    alone = [
+        solve(compile_model(own, "y ~ 1", None, "ar1(row):ar1(col)")).residual
+        for _, own in data.groupby("env")
+    ]
+    for name in ("autocorrelations", "autocorrelation_errors"):
+        assert_allclose(
+            getattr(joint, name), np.ravel([getattr(r, name) for r in alone]), atol=1e-3
+        )
+
+
+def test_autocorrelations_have_sampling_covariances():
+    solution = solved("fields")
+    found = solution.inference.entry_covariance(np.array([[1, -1, 0], [1, -1, 1]]))
+    assert_allclose(np.sqrt(found.diagonal()), solution.residual.autocorrelation_errors)
 
 
 @pytest.mark.parametrize("name", ["no terms", "markers", "fields", "us markers"])
@@ -135,10 +169,14 @@ def test_random_slopes_on_calendar_years(form):
         assert found == pytest.approx(wanted, rel=1e-4)
 
 
-def test_a_solution_can_be_pickled(monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [("crossed", "sparse"), ("network", "cells"), ("known", "records"), ("us markers", "spectral")],
+)
+def test_a_solution_can_be_pickled(name, form, monkeypatch):
     monkeypatch.setattr(elimination, "SMALL_TAIL", 0)
     monkeypatch.setattr(elimination, "_DENSE_SECONDS", 1e-8)
-    solution = solve(design_of("crossed"), form="sparse")
+    solution = solve(design_of(name), form=form)
     found = pickle.loads(pickle.dumps(solution)).inference.effect_variances(0, True)
     assert_allclose(found, solution.inference.effect_variances(0, True))
 
@@ -215,6 +253,14 @@ def test_forms_are_chosen_by_size():
         choose_form(compile_model(data, "y ~ 1", "vm(line, K) + set"), "auto", Context())[0].name
         == "sparse"
     )
+
+
+def test_a_network_of_fields_takes_the_cell_form():
+    env, row, col = np.indices((12, 20, 10)).reshape(3, -1)
+    line = (np.arange(len(env)) % 100 + 37 * env) % 400
+    data = pd.DataFrame({"env": env, "row": row, "col": col, "line": line, "y": np.sin(line + row)})
+    design = compile_model(data, "y ~ 1", "fa(env, 2):line + env:row", "at(env):ar1(row):ar1(col)")
+    assert choose_form(design, "auto", Context())[0].name == "cells"
 
 
 def test_too_many_parameters_are_refused_before_any_work():
