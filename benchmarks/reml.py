@@ -1,14 +1,15 @@
-"""AI-REML beside lme4, rrBLUP, GEMMA and sommer, and alone on two large models.
+"""AI-REML beside lme4, rrBLUP, GEMMA and sommer, and alone on three large models.
 
     python -m benchmarks.reml [CASE ...] [--no-peers]
 
-``seconds`` is the best of some fits with the data in memory, as for the peers. ``first`` is gpmm's
+``seconds`` is the median of some fits with the data in memory, as for the peers. ``first`` is the
 first fit in a new process, which loads libraries. ``speedup`` is a peer's seconds over gpmm's.
 A peer with other constants in its likelihood is shown with gpmm's likelihood at its variances.
 """
 
 import argparse
 import os
+import statistics
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,14 +19,17 @@ import gpmm
 from benchmarks import harness
 from benchmarks.peers import gemma, lme4, rrblup, sommer
 from gpmm.genetics.simulation import simulate_pedigree
+from gpmm.linalg.sparse_backends import get_backend
 
 Row = dict[str, Any]
 REPEATS = 3
 _LMER = {
     "crossed-large": ("trials/insteval.csv.gz", "y ~ service + (1 | s) + (1 | d) + (1 | dept)"),
     "soy-plots": ("soy/plots.csv.gz", "yield ~ env + (1 | line) + (1 | env:set)"),
+    "soy-protein": ("soy/plots.csv.gz", "protein ~ env + (1 | line) + (1 | family:env)"),
 }
-CASES = (*_LMER, "mice", "wheat-mxe", "wheat-10", "pedigree")
+_LARGE = ("pedigree", "network")
+CASES = (*_LMER, "mice", "wheat-mxe", "hybrids", "wheat-10", *_LARGE)
 
 
 def model(case: str) -> Row:
@@ -41,7 +45,18 @@ def model(case: str) -> Row:
         }
     folder = harness.shared() / "data"
     if case in _LMER:
-        return {"formula": _LMER[case][1], "data": pd.read_csv(folder / _LMER[case][0])}
+        formula, data = _LMER[case][1], pd.read_csv(folder / _LMER[case][0])
+        if case == "soy-protein":  # R must read the families as labels
+            data = data.dropna(subset="protein").assign(family=lambda d: "F" + d.family.astype(str))
+        return {"formula": formula, "data": data}
+    if case == "hybrids":
+        files = {"D": "dent.csv.gz", "F": "flint.csv.gz"}
+        return {
+            "formula": "yield ~ 1",
+            "data": pd.read_csv(folder / "hybrids/pheno.csv"),
+            "random": "vm(dent, D) + vm(flint, F) + vm(dent, D):vm(flint, F)",
+            "kernels": {k: gpmm.read_kinship(folder / "hybrids" / f) for k, f in files.items()},
+        }
     if case == "mice":
         terms = {"formula": "Obesity.BMI ~ 1", "random": "snp", "id": "SUBJECT.NAME"}
         data, genotypes = pd.read_csv(folder / "mice/pheno.csv"), folder / "mice/mice.bed"
@@ -52,20 +67,22 @@ def model(case: str) -> Row:
         genotypes = gpmm.read_genotypes(folder / "wheat/markers.csv.gz")
     else:
         terms = {"random": "us(env):snp", "residual": "diag(env)"}
+        if case == "network":
+            terms = {"random": "fa(env, 2):snp", "residual": "at(env):ar1(row):ar1(col)"}
         data, genotypes, _ = harness.load_scenario(case)
     return {"formula": "yield ~ env", **terms, "id": "line", "data": data, "genotypes": genotypes}
 
 
 def ours(case: str, backend: str = "auto", from_files: bool = False) -> Row:
     os.environ["GPMM_SPARSE"], times = backend, []
-    for _ in range(1 if case == "pedigree" else REPEATS + 1):
+    for _ in range(1 if case in _LARGE else REPEATS + 1):
         arguments, reading = harness.timed(model, case)
         fit, seconds = harness.timed(gpmm.fit, **arguments, method="ai-reml")
         times.append(seconds + reading * from_files)
         row = {"loglik": fit.loglik, "converged": fit.converged, "iterations": fit.iterations}
         del fit
     name = "gpmm" + {"scipy": ", SciPy"}.get(backend, "") + ", from files" * from_files
-    return {"tool": name, "seconds": min(times), "first": times[0], **row}
+    return {"tool": name, "seconds": statistics.median(times[-REPEATS:]), "first": times[0], **row}
 
 
 def beside(own: Row, tool: str, result: Row | None, arguments: Row) -> Iterator[Row]:
@@ -80,15 +97,20 @@ def beside(own: Row, tool: str, result: Row | None, arguments: Row) -> Iterator[
 
 def run(case: str, peers: bool) -> Iterator[Row]:
     yield (own := harness.isolated(ours, case))
-    if case in (*_LMER, "pedigree"):
+    if case in (*_LMER, "pedigree") and get_backend().name != "scipy":
         yield harness.isolated(ours, case, "scipy")
-    if not peers or case in ("wheat-10", "pedigree"):
+    if not peers or case in ("wheat-10", *_LARGE):
         return
     arguments = model(case)
     data = arguments["data"]
     if case in _LMER:
         result = lme4.lmer(arguments["formula"], data, repeats=REPEATS)
         yield from beside(own, "lme4", result, arguments)
+        return
+    if case == "hybrids":
+        yield from beside(
+            own, "sommer", sommer.hybrids(data, *arguments["kernels"].values()), arguments
+        )
         return
     dosages = arguments["genotypes"].to_frame()
     if case == "wheat-mxe":

@@ -30,3 +30,29 @@ def marker_by_environment(data: pd.DataFrame, dosages: pd.DataFrame) -> dict[str
     data = data.assign(line="L" + data.line.astype(str))  # so that R reads them as labels
     ids = pd.DataFrame({"id": "L" + dosages.index.astype(str)})
     return run_r("sommer", _SCRIPT, data=data, ids=ids, Z=np.asarray(dosages, float))
+
+
+_HYBRIDS = """
+dimnames(D) <- list(dents$id, dents$id); dimnames(F) <- list(flints$id, flints$id)
+seconds <- median(replicate(3, system.time({
+  d <- as.character(data$dent); f <- as.character(data$flint)
+  data$cross <- factor(paste(d, f, sep = ":"))
+  S <- D[d, d] * F[f, f]; dimnames(S) <- list(data$cross, data$cross)
+  fit <<- mmer(yield ~ 1, random = ~ vsr(dent, Gu = D) + vsr(flint, Gu = F) + vsr(cross, Gu = S),
+               data = data, verbose = FALSE, dateWarning = FALSE)
+})[["elapsed"]]))
+report(seconds = seconds, variances = unname(unlist(fit$sigma)), converged = fit$convergence)
+"""
+
+
+def hybrids(data: pd.DataFrame, dent: pd.DataFrame, flint: pd.DataFrame) -> dict[str, Any] | None:
+    """General and specific combining abilities, for one ``yield`` of each cross.
+
+    sommer is given the kinship of the crosses that were made, not of all, which is faster for it.
+    """
+    data = data.assign(dent="D" + data.dent.astype(str), flint="F" + data.flint.astype(str))
+    dents, flints = (
+        pd.DataFrame({"id": c + k.index.astype(str)}) for c, k in (("D", dent), ("F", flint))
+    )
+    matrices = {"D": dent.to_numpy(), "F": flint.to_numpy()}
+    return run_r("sommer", _HYBRIDS, data=data, dents=dents, flints=flints, **matrices)
