@@ -9,15 +9,11 @@ from gpmm.errors import FileFormatError
 from gpmm.genetics.stores import PANEL, TwoBitCalls
 
 _HEADER_BYTES = 3
-_SWAPS = ((1, 0x33333333), (2, 0x0F0F0F0F), (4, 0x00FF00FF), (8, 0x0000FFFF))
 
 
 def read_two_bit(path: Path, shape: tuple[int, int]) -> TwoBitCalls:
     """The counts of the first allele in a marker-major file of (individuals, markers) calls."""
-    result = TwoBitCalls.zeros(shape)
-    for panel, markers in enumerate(_panels(path, shape)):
-        result.words[panel] = _by_individual(markers)[: shape[0]]
-    return result
+    return TwoBitCalls.from_markers(map(_recoded, _panels(path, shape)), shape)
 
 
 def marker_totals(path: Path, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
@@ -50,13 +46,10 @@ def _panels(path: Path, shape: tuple[int, int]) -> Iterator[np.ndarray]:
         raise FileFormatError(f"{path}: cannot be read any more ({error}).") from error
 
 
-def _by_individual(markers: np.ndarray) -> np.ndarray:
-    """(256, blocks) words of 16 individuals become (16 blocks, 16) words of 16 markers."""
-    # PLINK's 00, 01, 10 and 11 mean 2, missing, 1 and 0.
-    words = markers ^ (markers >> 1 & 0x55555555) ^ 0xAAAAAAAA
-    for distance, mask in _SWAPS:
-        low, high = words.reshape(8 // distance, 2, -1).swapaxes(0, 1)
-        moved = (low >> 2 * distance ^ high) & mask
-        high ^= moved
-        low ^= moved << 2 * distance
-    return words.T.reshape(-1, 16)
+def _recoded(words: np.ndarray) -> np.ndarray:
+    """PLINK's 00, 01, 10 and 11 become the dosages 2, 3 for missing, 1 and 0."""
+    flips = words >> 1
+    flips &= 0x55555555
+    flips |= 0xAAAAAAAA
+    flips ^= words
+    return flips

@@ -33,9 +33,16 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def kernels() -> Any:
+    """The compiled products, imported on first use since numba is slow to load."""
     from gpmm.linalg import two_bit_kernels
 
     return two_bit_kernels
+
+
+def _packing() -> Any:
+    from gpmm.linalg import two_bit_packing
+
+    return two_bit_packing
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +65,17 @@ class TwoBitCalls:
         """From int8 strips of individuals; None if a dosage is out of range."""
         result, first = cls.zeros(shape, lowest), 0
         for strip in strips:
-            if not kernels().pack(np.ascontiguousarray(strip), lowest, first, result.words):
+            if not _packing().pack(np.ascontiguousarray(strip), lowest, first, result.words):
                 return None
             first += len(strip)
+        return result
+
+    @classmethod
+    def from_markers(cls, panels: Iterator[np.ndarray], shape: tuple[int, int]) -> "TwoBitCalls":
+        """From (256, blocks) uint32 arrays, in which a word has 16 individuals' codes."""
+        result = cls.zeros(shape)
+        for markers, words in zip(panels, result.words, strict=True):
+            _packing().turn(markers, words)
         return result
 
     @property
@@ -74,7 +89,7 @@ class TwoBitCalls:
     @cached_property
     def has_gaps(self) -> bool:
         """Whether any call is missing."""
-        return any((panel & panel >> 1 & 0x55555555).any() for panel in self.words)
+        return bool(_packing().has_gaps(self.words.reshape(-1)))
 
     def read(self, rows: Selection, columns: Selection) -> np.ndarray:
         people, markers = np.arange(self.shape[0])[rows], np.arange(self.n_markers)[columns]
@@ -87,7 +102,7 @@ class TwoBitCalls:
             wanted = slice(wanted[0], wanted[-1] + 1)
         buffer = np.empty((min(len(out), 1 + 2048 // (last - first)), PANEL * (last - first)), "i1")
         for span in slices(0, len(out), len(buffer)):
-            kernels().unpack(self.words[first:last], people[span], self.lowest, buffer)
+            _packing().unpack(self.words[first:last], people[span], self.lowest, buffer)
             out[span] = buffer[: span.stop - span.start, wanted]
         return out
 

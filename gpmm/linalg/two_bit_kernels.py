@@ -10,43 +10,13 @@ from typing import Any
 import numpy as np
 
 from gpmm.compiled import compiled
+from gpmm.linalg.two_bit_packing import swap_bits
 from gpmm.linalg.vectors import convert, line_width, load, load_line, prefetch, store, total
 
 TABLES = 8  # bytes looked up for each load and store of the result
 ENTRIES = 256 + 21  # the gap spreads the tables' common entries over the sets of the cache
 _AHEAD = 48  # rows between asking memory for a line and using it
 _RUN = 256  # rows added in the working precision before moving to double
-
-
-@compiled()
-def pack(calls: np.ndarray, lowest: int, first: int, words: np.ndarray) -> bool:
-    """Packs int8 rows into ``words`` from row ``first``; false if a call does not fit."""
-    codes, stray = np.zeros(256 * len(words), np.uint32), np.uint8(0)
-    for row in range(len(calls)):
-        for j in range(calls.shape[1]):
-            absent, code = calls[row, j] == -127, np.uint8(calls[row, j] - lowest)
-            stray |= np.uint8((code > 2) & ~absent)
-            codes[j] = 3 if absent else code
-        for panel in range(len(words)):
-            word = load(codes, 256 * panel)
-            for slot in range(1, 16):
-                word = word | (load(codes, 256 * panel + 16 * slot) << 2 * slot)
-            store(words, 16 * (panel * words.shape[1] + first + row), word)
-    return not stray
-
-
-@compiled()
-def unpack(words: np.ndarray, rows: np.ndarray, lowest: int, out: np.ndarray) -> None:
-    """Fills (rows, 256 panels) ``out`` with int8 calls."""
-    codes = np.empty(256, np.uint32)
-    for i in range(len(rows)):
-        for panel in range(len(words)):
-            word = load(words, 16 * (panel * words.shape[1] + rows[i]))
-            for slot in range(16):
-                store(codes, 16 * slot, (word >> 2 * slot) & 3)
-            target = out[i, 256 * panel :]
-            for j in range(256):
-                target[j] = np.int8(-127) if codes[j] == 3 else np.int8(codes[j] + lowest)
 
 
 @compiled(forceinline=True)
@@ -110,12 +80,6 @@ def table_times(
                 store(out, i * width, load_line(out, i * width) + found)
 
 
-@compiled(forceinline=True)
-def _swap(low: Any, high: Any, shift: int, mask: int) -> tuple[Any, Any]:
-    moved = ((low >> shift) ^ high) & mask
-    return low ^ (moved << shift), high ^ moved
-
-
 @compiled()
 def table_transposed_times(
     words: np.ndarray,
@@ -151,8 +115,8 @@ def table_transposed_times(
                 b = load(words, 16 * (start + rows[at + np.uintp(1)]))
                 c = load(words, 16 * (start + rows[at + np.uintp(2)]))
                 d = load(words, 16 * (start + rows[at + np.uintp(3)]))
-                (a, b), (c, d) = _swap(a, b, 2, 0x33333333), _swap(c, d, 2, 0x33333333)
-                (a, c), (b, d) = _swap(a, c, 4, 0x0F0F0F0F), _swap(b, d, 4, 0x0F0F0F0F)
+                (a, b), (c, d) = swap_bits(a, b, 2, 0x33333333), swap_bits(c, d, 2, 0x33333333)
+                (a, c), (b, d) = swap_bits(a, c, 4, 0x0F0F0F0F), swap_bits(b, d, 4, 0x0F0F0F0F)
                 store(turned, 64 * table, a)
                 store(turned, 64 * table + 16, b)
                 store(turned, 64 * table + 32, c)
