@@ -15,7 +15,7 @@ def factorise(upper: np.ndarray) -> np.ndarray:
     """Overwrites the matrix, or raises ``numpy.linalg.LinAlgError`` if it is not definite."""
     if not upper.size:
         return upper
-    with blas_threads(len(upper) ** 3 / 3):
+    with blas_threads(len(upper) ** 3):  # with the inverse, which nearly always follows
         factor, failed = lapack.dpotrf(upper.T, lower=1, overwrite_a=1)
     if failed:
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
@@ -31,6 +31,10 @@ def substitute(factor: np.ndarray, right: np.ndarray, transposed: bool = False) 
     if not right.size:
         return right
     with blas_threads(len(factor) * right.size):
+        if right.shape[1] <= 2:  # for so few, packing the factor costs more than solving
+            return np.column_stack(
+                [blas.dtrsv(factor, own, lower=1, trans=transposed) for own in right.T]
+            )
         if right.flags.f_contiguous or right.shape[1] < 16:
             return blas.dtrsm(1.0, factor, right, lower=1, trans_a=transposed)
         return blas.dtrsm(1.0, factor, right.T, side=1, lower=1, trans_a=not transposed).T
@@ -40,7 +44,7 @@ def invert(factor: np.ndarray, overwrite: bool = False) -> np.ndarray:
     """The upper triangle of the inverse, with zeros below it."""
     if not factor.size:
         return factor
-    with blas_threads(2 * len(factor) ** 3 / 3):
+    with blas_threads(len(factor) ** 3):
         return lapack.dpotri(factor, lower=1, overwrite_c=overwrite)[0].T
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from gpmm.solvers.reml.components import Rhos, VarianceComponent
 from gpmm.solvers.reml.form import VarianceParameters
@@ -61,10 +62,11 @@ class _Share:
         pattern, own = self.pattern(rhos), self.structure_levels
         direct = self.incidence is None and self.places is None
         target = total if direct else np.zeros((len(own), len(own)))
-        if isinstance(pattern, np.ndarray):
+        if isinstance(pattern, np.ndarray) and len(covariance) == 1:
+            blas.daxpy(pattern.ravel(), target.reshape(-1), a=covariance.item())
+        elif isinstance(pattern, np.ndarray):
             for rows, columns in _strips(len(own)):
-                scale = covariance[own[rows]]
-                scale = scale if len(covariance) == 1 else scale.take(own[columns], axis=1)
+                scale = covariance[own[rows]].take(own[columns], axis=1)
                 target[rows, columns] += scale * pattern[rows, columns]
         else:
             scale = covariance[own[pattern.row], own[pattern.col]]
