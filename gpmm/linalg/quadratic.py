@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, lapack
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +76,27 @@ def maximise(
     for number, (cone, dual) in enumerate(zip([*cones, *boxes], duals, strict=True)):
         _snap(result, cone, dual, hessian, number >= len(cones))
     return np.clip(result, *bounds)
+
+
+def ridged(hessian: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """With just enough of its diagonal plus ``least`` added to be positive definite."""
+    for share in 10.0 ** np.arange(-12, 12, 2):  # more only if rounding made it indefinite
+        result = hessian + np.diag(share * (np.abs(hessian.diagonal()) + least))
+        if not lapack.dpotrf(result - np.diag(share / 2 * result.diagonal()))[1]:
+            break
+    return result
+
+
+def secant_update(hessian: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """BFGS, for the fall of the gradient over a step. Powell's damping keeps it definite."""
+    image = hessian @ step
+    predicted, observed = step @ image, step @ fall
+    if predicted <= 0:
+        return hessian
+    if observed < 0.2 * predicted:
+        share = 0.8 * predicted / (predicted - observed)
+        fall, observed = share * fall + (1 - share) * image, 0.2 * predicted
+    return hessian + np.outer(fall, fall) / observed - np.outer(image, image) / predicted
 
 
 def _within_bounds(

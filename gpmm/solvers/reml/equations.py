@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from gpmm.design import Design
+from gpmm.design.residual_precision import Fields, ResidualPrecision
 from gpmm.linalg.cells import compress
 from gpmm.linalg.dense_cholesky import PivotedInverse
 from gpmm.linalg.elimination import Elimination, analyse
@@ -15,7 +16,6 @@ from gpmm.linalg.sparse_backends import Backend
 from gpmm.solvers.reml.components import Rhos, components_of
 from gpmm.solvers.reml.equation_blocks import EquationBlock
 from gpmm.solvers.reml.form import VarianceParameters
-from gpmm.solvers.reml.residual_precision import Fields, ResidualPrecision
 
 
 class MixedModelEquations:
@@ -79,7 +79,7 @@ class MixedModelEquations:
 
     @cached_property
     def plan(self) -> Elimination:
-        """The analysis, which needs the dense kernels' unknowns last but not yet their order."""
+        """The analysis, which needs the dense kinships' unknowns last but not yet their order."""
         rows, columns = (
             np.concatenate([np.zeros(0, np.intp), *(term.prior_entries[k] for term in self.terms)])
             for k in (0, 1)

@@ -1,4 +1,4 @@
-"""The climb to the maximum, by average-information or EM steps that never lose likelihood."""
+"""The optimiser: to the maximum by average-information or EM steps that never lose likelihood."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ _SECANTS = 6
 
 @dataclass
 class Progress:
-    """All that a climb needs in order to go on.
+    """All that the optimiser needs in order to go on.
 
     Attributes
     ----------

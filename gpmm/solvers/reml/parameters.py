@@ -8,11 +8,12 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from gpmm.covariance import Structure
+from gpmm.covariance.scaling import Scaling
 from gpmm.design import Design, Given
 from gpmm.linalg.quadratic import Cone
 from gpmm.solvers.reml.components import VarianceComponent, components_of
 from gpmm.solvers.reml.form import Direction, VarianceParameters
-from gpmm.solvers.reml.scaling import Scaling, scaling_of, without_variation
+from gpmm.solvers.reml.scaling import scaling_of, without_variation
 
 MAX_AUTOCORRELATION = 0.999  # along an axis of a grid; at one, there is no inverse
 FLOOR = 1e-6  # added to the residual variances, in scaled units, so that V has an inverse

@@ -30,7 +30,7 @@ def _equations_of(design: Design) -> MixedModelEquations:
 
 
 class SparseForm(Form):
-    """Suits factors, pedigrees and grids. Dense kernels join the dense tail of the factor."""
+    """Suits factors, pedigrees and grids. Dense kinships join the dense tail of the factor."""
 
     name = "sparse"
 
@@ -88,7 +88,7 @@ def _own_entries(equations: MixedModelEquations) -> float:
 
 def _setup_cost(equations: MixedModelEquations) -> Cost:
     dense = [term.component for term in equations.terms if term.dense]
-    kernels, cubes, squares = kinship_cost(dense), 0.0, 0.0
+    kinships, cubes, squares = kinship_cost(dense), 0.0, 0.0
     for component in dense:
         sizes = np.bincount(component.equation_numbers[0]).astype(float)
         cubes, squares = cubes + np.sum(sizes**3), squares + np.sum(sizes**2)
@@ -96,8 +96,8 @@ def _setup_cost(equations: MixedModelEquations) -> Cost:
     per_record = stored / equations.fixed.shape[0]
     entries = equations.fields.n_entries * (1 + per_record)
     return Cost(
-        kernels.seconds + 2 * cubes / FLOPS + entries * (_ENTRY_SECONDS + per_record / ELEMENTS),
-        kernels.memory + 8 * squares + 100 * entries,
+        kinships.seconds + 2 * cubes / FLOPS + entries * (_ENTRY_SECONDS + per_record / ELEMENTS),
+        kinships.memory + 8 * squares + 100 * entries,
     )
 
 

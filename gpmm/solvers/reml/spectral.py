@@ -146,10 +146,10 @@ class SpectralForm(Form):
         if (table := table_of(design)) is None:
             return None
         count, width = map(float, table.shape)
-        cells, kernel = count * width, costs.kinship_cost(components_of(design))
+        cells, kinship = count * width, costs.kinship_cost(components_of(design))
         p = design.fixed.shape[1] + cells - design.n_records
         flops = 6 * count**3 + 2 * count * cells * design.fixed.shape[1]
-        setup = Cost(kernel.seconds + flops / FLOPS, kernel.memory + 32 * count**2)
+        setup = Cost(kinship.seconds + flops / FLOPS, kinship.memory + 32 * count**2)
         each = (cells * (2 * p**2 + 4 * p * width) + 30 * width**3) / FLOPS
         evaluation = Cost(
             each + (4 * cells * p + 2 * cells * width) / ELEMENTS + 5e-4,
@@ -206,7 +206,7 @@ class _SpectralState(WhitenedState):
         return cells.reshape(unmixed.shape)[table.individuals, table.columns]
 
     def variate_products(self, mixtures: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-        """Along the eigenvectors, where the kernel is its eigenvalues and nothing is rotated."""
+        """Along the eigenvectors, where the kinship is its eigenvalues and nothing is rotated."""
         table, plain = self.form.table, self._unmix(self._remainder)[:, :, 0]
         scaled, start = self.form.values[:, None] * plain, 0
         variates = np.zeros((mixtures.shape[1], *table.shape))

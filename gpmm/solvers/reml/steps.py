@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from gpmm.linalg.quadratic import maximise
+from gpmm.linalg.quadratic import maximise, ridged, secant_update
 from gpmm.solvers.reml.form import Form
 from gpmm.solvers.reml.parameters import ParameterSpace
 
@@ -72,18 +72,10 @@ class Iterate:
         if not all(block.structure.linear for block in space.estimated):
             bending = space.curvature(self.vector, self.score)
             result = self._made_definite(result - bending[np.ix_(space.free, space.free)])
-        result = self._ridged(self._stiffened(result))
-        for step, fall in secants:  # BFGS, where small samples part the average from the observed
-            image = result @ step
-            predicted, observed = step @ image, step @ fall
-            if observed < 0.2 * predicted:  # Powell's damping
-                share = 0.8 * predicted / (predicted - observed)
-                fall, observed = share * fall + (1 - share) * image, 0.2 * predicted
-            if predicted > 0:
-                result = (
-                    result + np.outer(fall, fall) / observed - np.outer(image, image) / predicted
-                )
-        return self._ridged(result) if secants else result
+        result = ridged(self._stiffened(result), 1e5 * self._unit)
+        for step, fall in secants:  # small samples part the average information from the observed
+            result = secant_update(result, step, fall)
+        return ridged(result, 1e5 * self._unit) if secants else result
 
     def step(self, hessian: np.ndarray, damping: float = 0.0) -> tuple[np.ndarray, float]:
         """The next vector, and the gain in log-likelihood that the model predicts for it."""
@@ -139,14 +131,6 @@ class Iterate:
         if slope @ slope > 1e-6:  # a true slope: the average information vanishes with the effects
             projector -= np.outer(slope, slope) / (slope @ slope)
         return hessian + projector * np.outer(scale, scale)
-
-    def _ridged(self, hessian: np.ndarray) -> np.ndarray:
-        """With just enough added to be positive definite."""
-        for share in 10.0 ** np.arange(-12, 12, 2):  # more only if rounding made it indefinite
-            result = hessian + np.diag(share * (np.abs(hessian.diagonal()) + 1e5 * self._unit))
-            if not lapack.dpotrf(result - np.diag(share / 2 * result.diagonal()))[1]:
-                break
-        return result
 
     def _towards_expected(self) -> np.ndarray:
         """The average information, rescaled to be near the expected one.

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from gpmm.design import Residual
+from gpmm.design.model import Residual
 from gpmm.linalg.autoregression import kind_values, log_determinant, neighbours
-from gpmm.solvers.reml.components import Rhos
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +110,7 @@ class ResidualPrecision:
         self._layout = sparse.csr_array(places, (self.size, self.size))
         self._by_rows = self._layout.data.astype(np.intp) - 1
 
-    def values(self, covariance: np.ndarray, rhos: Rhos) -> tuple[np.ndarray, float]:
+    def values(self, covariance: np.ndarray, rhos: tuple[float, ...]) -> tuple[np.ndarray, float]:
         """The value of each class, and ``log|R|``."""
         inverses, determinants = zip(*(p.inverses(covariance) for p in self._patterns), strict=True)
         table = np.reshape(rhos, self._links.shape)
@@ -128,7 +127,7 @@ class ResidualPrecision:
         )
 
     def traces(
-        self, covariance: np.ndarray, rhos: Rhos, totals: np.ndarray
+        self, covariance: np.ndarray, rhos: tuple[float, ...], totals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """``tr(P dR)``, given each class's weighted total of ``W C⁻¹ W'``.
 
