@@ -14,7 +14,7 @@ UNKNOWN = ("", "0", "NA", "NaN", "nan", "N/A", ".", "-", "*")
 
 _WORDS = (
     "unknown|unkown|unknow|unk|unkn|notknown|missing|null|nan|none|nil|noparent|notavailable"
-    "|notrecorded|unrecorded|unidentified|undefined|unspecified|nodata|noinfo|openpollinated"
+    "|notrecorded|unrecorded|unidentified|undefined|unspecified|div0|nodata|noinfo|openpollinated"
     "|unbekannt|unbek|inconnue?|desconocid[oa]|desconhecid[oa]|desconegut|sconosciut[oa]|ignot[oa]"
     "|onbekend|ukendt|ukjent|okand|tuntematon|nieznan[ya]|neznam[ya]|nepoznat[oa]?|ismeretlen"
     "|necunoscuta?|bilinmiyor|bilinmeyen|tidakdiketahui|неизвест(?:ен|на|но|ныи)|невідом(?:ии|а|о)"
@@ -94,7 +94,8 @@ def _whole_numbers(labels: np.ndarray, has_row: np.ndarray) -> np.ndarray:
         whole = str(int(number))
         if number != int(number) or (has_row[place] and whole in rowed):
             continue
-        if "E" in label and whole not in known:  # a spreadsheet's display, which drops digits
+        dropped = "E" in label and len(number.as_tuple().digits) < len(whole) > 6
+        if dropped and whole not in known:  # a spreadsheet's display
             rounded.append(label)
         elif whole in known or numbered or whole.startswith(("0", "-")):
             result[place] = whole

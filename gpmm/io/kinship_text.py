@@ -10,7 +10,6 @@ import pandas as pd
 from gpmm.errors import listing, warn
 from gpmm.genetics.kinship import is_total
 from gpmm.io import limits
-from gpmm.io.cells import Missing
 from gpmm.io.delimited import Delimited, Row, is_number
 from gpmm.io.matrices import NumberParser, batches
 from gpmm.io.text import Line
@@ -25,7 +24,7 @@ def read_text(table: Delimited, format: str | None, decimal: str | None) -> pd.D
         def name(place: int) -> str:
             return f"column {columns[place]!r}" if columns else f"value {place + 1:,}"
 
-        return NumberParser(table.source, table.separator, decimal, Missing.of(()), name)
+        return NumberParser(table.source, table.separator, decimal, None, name)
 
     rows = [(number, _trimmed(cells)) for number, cells in table.head]
     place = table.header_place()

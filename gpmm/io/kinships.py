@@ -19,7 +19,9 @@ from gpmm.io.text import TextFile
 from gpmm.machine import FLOPS
 
 FORMATS = ("square", "tassel", "triplets", "gcta")
-_INVERSE = re.compile(r"invers|(?<![a-z])(?:[aghkd]|grm|kin)?inv(?![a-z])|\.s?giv\b", re.IGNORECASE)
+_INVERSE = re.compile(
+    r"invers[ae]|inverted|(?<![a-z])(?:[aghkd]|grm|kin)?inv(?![a-z])|\.s?giv\b", re.IGNORECASE
+)
 
 
 def read_kinship(

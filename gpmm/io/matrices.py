@@ -29,7 +29,8 @@ def batches(lines: Iterable[Line]) -> Iterator[list[Line]]:
 class NumberParser:
     """Turns rows of delimited numbers into a matrix, and names the cell that is not one.
 
-    ``column_name`` describes a column from its position, for that message.
+    ``column_name`` describes a column from its position, for that message. ``missing`` is
+    None for a reader that has no such option.
     """
 
     def __init__(
@@ -37,12 +38,13 @@ class NumberParser:
         source: Source,
         separator: str,
         decimal: str | None,
-        missing: Missing,
+        missing: Missing | None,
         column_name: Callable[[int], str],
     ) -> None:
         self._source, self._separator, self._column_name = source, separator, column_name
         self._commas = separator != "," and decimal != "."
-        self._words = list(missing.words)
+        self._may_lack = missing is not None
+        self._words = list((Missing.of(()) if missing is None else missing).words)
         self._characters = 0
 
     def evened(self, line: int, text: str | None, width: int) -> str:
@@ -102,9 +104,10 @@ class NumberParser:
                 values[cell] = np.nan if bare in self._words else float(bare.replace("_", "!"))
             except ValueError:
                 row, column = divmod(cells.index(cell), width)
+                hint = f" If it marks a missing value, pass missing=[{bare[:40]!r}]."
                 raise self._source.error(
-                    f"{self._column_name(column)} has {bare[:40]!r}, which is not a number. If it "
-                    f"marks a missing value, pass missing=[{bare[:40]!r}].",
+                    f"{self._column_name(column)} has {bare[:40]!r}, which is not a number."
+                    + hint * self._may_lack,
                     rows[min(row, len(rows) - 1)][0],
                 ) from None
         if len(cells) != len(rows) * width:

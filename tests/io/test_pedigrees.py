@@ -117,7 +117,13 @@ def test_the_parents_of_a_diallel_are_not_suspect(file_of):
 
 
 @pytest.mark.parametrize(
-    "rows", ["100000,0,0\n7,1e+05,0", "1e+05,0,0\n7,100000.0,0.0", "100000.0,,\n7.0,100000.0,"]
+    "rows",
+    [
+        "1.00E+05,0,0\n7.00E+00,1.00E+05,0",
+        "100000,0,0\n7,1e+05,0",
+        "1e+05,0,0\n7,100000.0,0.0",
+        "100000.0,,\n7.0,100000.0,",
+    ],
 )
 def test_whole_numbers_in_any_spelling_are_one_animal(file_of, rows):
     found = read_pedigree(file_of(f"id,sire,dam\n{rows}\n"))
