@@ -17,6 +17,7 @@ from gpmm.results.fixed_effects import Factors, by_trait, chosen_grid, fixed_fac
 from gpmm.results.frames import table
 from gpmm.results.mean_rows import mean_rows, parent_columns
 from gpmm.results.outcome import Outcome
+from gpmm.results.prediction import chosen_terms
 from gpmm.results.small_samples import small_sample
 
 
@@ -27,7 +28,7 @@ def means(
         raise OptionError(f"scale must be 'link' or 'response', not {scale!r}.")
     encoding = outcome.encoding
     grid = by_trait(outcome, chosen_grid(outcome, factor, _random_factors(outcome)))
-    numbers = _included(outcome, grid) if terms is None else sorted(map(encoding.find, terms))
+    numbers = _included(outcome, grid) if terms is None else chosen_terms(encoding, terms)
     if df is not None and numbers:
         raise OptionError("df= is for the means of fixed factors; these include random effects.")
     combinations, unseen, estimable = _combinations(outcome, grid, numbers)
