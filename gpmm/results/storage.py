@@ -14,11 +14,10 @@ import gpmm
 from gpmm.errors import FileFormatError, GpmmError, LimitError, gigabytes
 from gpmm.io.atomic import replacing
 from gpmm.machine import available_memory
-from gpmm.results import fixed_effects, random_effects, variances
+from gpmm.results import fixed_effects, small_samples, variances
 from gpmm.results.codec import Encoder, decode
 from gpmm.results.export import PathLike
-from gpmm.results.genetic_terms import genetic_terms, has_intercept
-from gpmm.results.heritability import contributions, heritability
+from gpmm.results.keeping import work_out_values
 from gpmm.results.likelihood import fixed_signature
 from gpmm.results.outcome import Estimates, Outcome
 from gpmm.solvers import Inference
@@ -130,20 +129,9 @@ def _work_out(outcome: Outcome, errors: bool | None) -> None:
     fixed_effects.coefficients(outcome)
     for factor in (None, *fixed_effects.factor_names(outcome)):
         fixed_effects.blues(outcome, factor)
-    contributions(outcome)
     fixed_signature(outcome)
-    for number, term in enumerate(outcome.encoding.terms):
-        known = random_effects.effect_variances(outcome, number, errors)[0] is not None
-        if has_intercept(term) and not term.spline and term.kind != "grid":
-            heritability(outcome, term.label, "record")
-            if known and outcome.estimates.loglik is not None and term.kind == "factor":
-                heritability(outcome, term.label, "cullis")
-    if genetic_terms(outcome.encoding)[1]:
-        heritability(outcome, None, "record")
-        grid = random_effects.genetic_values(outcome)[0]
-        known = random_effects.gebv_variances(outcome, grid, errors)[0] is not None
-        if known and outcome.estimates.loglik is not None:
-            heritability(outcome, None, "cullis")
+    work_out_values(outcome, errors)
+    small_samples.prepare_saving(outcome)
 
 
 def _stored_inference(outcome: Outcome) -> StoredInference:
@@ -154,6 +142,9 @@ def _stored_inference(outcome: Outcome) -> StoredInference:
         fixed = outcome.inference.fixed_covariance(sparse.eye_array(size, format="csr"))
     listed = [variances.entries(outcome, k) for k in range(len(outcome.encoding.components))]
     entries = np.vstack([np.c_[np.full(len(i), k), i, j] for k, (i, j) in enumerate(listed)])
+    for k, part in enumerate(outcome.estimates.components):
+        axes = np.arange(len(part.autocorrelations))
+        entries = np.r_[entries, np.c_[0 * axes + k, 0 * axes - 1, axes]]
     if len(entries) <= variances.MAX_JOINT_ENTRIES:
         joint = outcome.inference.entry_covariance(entries)
     return StoredInference(fixed, entries if joint is not None else entries[:0], joint)

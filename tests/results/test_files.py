@@ -57,7 +57,7 @@ def test_labels_stay_text_and_numbers_stay_numbers(odd_labels, tmp_path):
     odd_labels.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert "<b>$" not in page + odd_labels._repr_html_() and "&lt;b&gt;" in page
-    assert page.count('src="data:image/png') == page.count("src=") == 7
+    assert page.count('src="data:image/png') == page.count("src=") == 6
 
 
 def test_a_long_table_goes_on_over_several_sheets(marker_fit, tmp_path, monkeypatch):
