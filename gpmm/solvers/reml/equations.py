@@ -8,11 +8,12 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from gpmm.design import Design
-from gpmm.design.residual_precision import Fields, ResidualPrecision
 from gpmm.linalg.cells import compress
 from gpmm.linalg.dense_cholesky import PivotedInverse
 from gpmm.linalg.elimination import Elimination, analyse
 from gpmm.linalg.sparse_backends import Backend
+from gpmm.relationships import SparseInverse
+from gpmm.relationships.fields import Fields, ResidualPrecision
 from gpmm.solvers.reml.components import Rhos, components_of
 from gpmm.solvers.reml.equation_blocks import EquationBlock
 from gpmm.solvers.reml.form import VarianceParameters
@@ -27,7 +28,10 @@ class MixedModelEquations:
 
     def __init__(self, design: Design, backend: Backend) -> None:
         self.backend, self.fixed, self.components = backend, design.fixed, components_of(design)
-        self.fields = Fields(design.residual)
+        own, sections = design.residual, self.components[-1].sections
+        known = SparseInverse(own.known.inverse, own.known.log_determinant) if own.known else None
+        layout = own.groups, own.units, own.positions, own.weights, sections
+        self.fields = Fields(*layout, own.structure.correlated, known)
         self.n_gaps = int(self.fields.cells @ self.fields.widths) - design.n_records
         self.size = self.n_fixed = design.fixed.shape[1] + self.n_gaps
         self.terms: list[EquationBlock] = []

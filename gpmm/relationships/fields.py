@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from gpmm.design.model import Residual
 from gpmm.linalg.autoregression import kind_values, log_determinant, neighbours
+from gpmm.relationships.relationship import SparseInverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +28,28 @@ class Fields:
     """The independent sets of residuals. Each is some structure levels times its box.
 
     A *box* is the rectangle around a field's records, or a single cell without autoregression. A
-    *layer* is one structure level of a field.
+    *layer* is one structure level of a field. The arguments are those of a design's residual,
+    and whether its structure is ``correlated``.
     """
 
-    def __init__(self, residual: Residual) -> None:
-        groups, size = residual.groups, residual.structure.size
-        self.weights, self.known = residual.weights, residual.known
-        self.sections = np.zeros(size, np.intp) if residual.sections is None else residual.sections
-        keys = np.arange(len(groups)) if residual.units is None else residual.units.astype(np.intp)
-        keys = keys * size + (self.sections[groups] if residual.structure.correlated else groups)
+    def __init__(
+        self,
+        groups: np.ndarray,
+        units: np.ndarray | None,
+        positions: np.ndarray | None,
+        weights: np.ndarray | None,
+        sections: np.ndarray,
+        correlated: bool,
+        known: SparseInverse | None,
+    ) -> None:
+        self.weights, self.known, self.sections, size = weights, known, sections, len(sections)
+        keys = np.arange(len(groups)) if units is None else units.astype(np.intp)
+        keys = keys * size + (sections[groups] if correlated else groups)
         field = np.unique(keys, return_inverse=True)[1]
         layers, self.layer = np.unique(field * size + groups, return_inverse=True)
         self.layer_fields, self.layer_levels = np.divmod(layers, size)
         self.widths = np.bincount(self.layer_fields)
-        positions = np.zeros((len(groups), 0)) if residual.positions is None else residual.positions
+        positions = np.zeros((len(groups), 0)) if positions is None else positions
         corners = np.full((len(self.widths), positions.shape[1]), np.iinfo(np.intp).max)
         np.minimum.at(corners, field, positions.astype(np.intp))
         self.positions = positions.astype(np.intp) - corners[field]
@@ -53,7 +61,7 @@ class Fields:
     def n_entries(self) -> float:
         """At most this many are in the inverse."""
         if self.known:
-            return float(self.known.inverse.nnz)
+            return float(self.known.matrix.nnz)
         return float(self.cells @ self.widths.astype(float) ** 2) * 3 ** self.lengths.shape[1]
 
 
@@ -97,7 +105,7 @@ class ResidualPrecision:
         self.weights = roots[self.first] * roots[self.second]
         self._log_weights = 2 * float(np.log(roots).sum())
         if fields.known:
-            entries = fields.known.inverse.tocoo()
+            entries = fields.known.matrix.tocoo()
             self.first, self.second, self.weights = entries.row, entries.col, entries.data
             self.classes = np.zeros(entries.nnz, np.intp)
             self._log_weights = -fields.known.log_determinant
