@@ -79,6 +79,12 @@ class Kronecker(Structure):
     def settle(self, parameters: np.ndarray) -> np.ndarray:
         return np.concatenate([part.settle(own) for part, own in self._split(parameters)])
 
+    def boundary(self, parameters: np.ndarray) -> np.ndarray:
+        """Also flags what either factor flags, such as a Heywood case of ``fa``."""
+        first, second = (p.from_entries(p.boundary(own)) for p, own in self._split(parameters))
+        flags = first[:, None, :, None] | second[None, :, None, :]
+        return super().boundary(parameters) | flags.reshape(self.size, -1)[self.entries]
+
     def _split(self, parameters: np.ndarray) -> list[tuple[Structure, np.ndarray]]:
         count = len(self.first.bounds()[0])
         return [(self.first, parameters[:count]), (self.second, parameters[count:])]

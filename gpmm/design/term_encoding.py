@@ -16,7 +16,7 @@ from gpmm.design.matching import match_labels
 from gpmm.design.needs import applies
 from gpmm.design.row_products import one_hot, row_product, scattered, shifted
 from gpmm.design.spline import AnovaSurface, Spline
-from gpmm.formula import TermSpec
+from gpmm.formula import TRAIT, TermSpec
 
 # Factors of a covariance matrix's rows that are not columns of the data.
 COEFFICIENT, EFFECT, PART = "coefficient", "effect", "part"
@@ -128,12 +128,14 @@ class TermEncoding:
     def strangers(self, stack: Stack, levels: Levels | None = None) -> dict[str, np.ndarray]:
         """By column, the records whose id is not in the term's genotypes or kernel."""
         levels, spec, result = levels or self.levels, self.spec, {}
+        of_traits = spec.at and spec.at.column == TRAIT and TRAIT not in stack.columns.names
+        rows = applies(None if of_traits and stack.traits is None else spec.at, stack)
         if spec.markers or spec.kernel:
             for subject, known in zip(levels.names, levels.labels, strict=True):
                 for name in spec.columns_of(subject):
                     codes, labels = stack.factor(name)
                     lost = np.append(match_labels(labels, known) < 0, name not in spec.overlaid)
-                    result[name] = lost[codes] & applies(spec.at, stack)
+                    result[name] = lost[codes] & rows
         return result
 
     def _effects(self, stack: Stack, levels: Levels) -> sparse.csr_array:
