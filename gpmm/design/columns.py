@@ -7,6 +7,7 @@ import pandas as pd
 
 from gpmm.errors import DataError, FormulaError, suggestion
 from gpmm.formula import TRAIT
+from gpmm.formula.foreign import RESERVED
 from gpmm.genetics.interchange import as_pandas, is_table
 from gpmm.genetics.labels import as_labels
 
@@ -75,7 +76,10 @@ class Columns:
 
     def _column(self, name: str) -> pd.Series:
         if name not in self.names:
-            raise FormulaError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
+            hint = suggestion(name, self.names)
+            if name not in map(str.lower, self.names):
+                hint = RESERVED.get(name, hint)
+            raise FormulaError(f"The data have no column {name!r}. {hint}")
         column = self.data[self.names[name]]
         if isinstance(column, pd.DataFrame):
             raise DataError(f"The data have several columns named {name!r}.")

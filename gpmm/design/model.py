@@ -22,7 +22,7 @@ class Given:
 
     covariance: np.ndarray  # (structure.size, structure.size)
     held: bool
-    autocorrelations: tuple[float, ...] | None = None  # one per axis; estimated when None
+    autocorrelations: tuple[float, ...] | None = None  # by section and axis; or estimated
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,8 @@ class RandomTerm:
     ``us(env):snp``       envs            1        individuals
     ``us(trait):snp:env`` traits          envs     individuals
     ``(x | g)``           2               1        levels of g
+    ``covary(a, b)``      2               1        levels of a or b
+    ``vm(a, A):vm(b, B)`` 1               1        all pairs, b changing fastest
     ``te(row, col)``      1               1        spline coefficients
     ====================  ==============  =======  ===========
 
@@ -162,10 +164,19 @@ class Design:
     ----------
     response : (records,) finite numbers, in the user's units; if Gaussian, less any offset
     fixed : (records, p) sparse array of full column rank; ``p`` may be zero
+    terms, residual : a `RandomTerm` for each random term, and the `Residual`
     traits : each record's trait under ``cbind``, otherwise None
     encoding, records : the labels, which only the results use
     offset : (records,) the known part of the linear predictor, or None
     family : the response's distribution, or None for a Gaussian one
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> spec = gpmm.parse_model("yield ~ env", random="line")
+    >>> design = gpmm.compile_design(spec, gpmm.read_table("data/pheno.csv"))
+    >>> design.terms[0].incidence.shape == (design.n_records, design.terms[0].n_levels)
+    True
     """
 
     response: np.ndarray
@@ -185,6 +196,7 @@ class Design:
 
     @property
     def n_records(self) -> int:
+        """The number of observed responses, over all traits."""
         return len(self.response)
 
     @property

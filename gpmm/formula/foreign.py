@@ -55,6 +55,11 @@ _ADVICE = {
     for names, advice in spellings.items()
     for name in names.split()
 }
+RESERVED = {  # words of ASReml's that look like columns
+    "mu": "It is ASReml's word for the intercept, which is written 1.",
+    "mv": "ASReml's mv is not needed: plots with no response are gaps in the field.",
+    "trait": "cbind(a, b) on the left makes that factor.",
+}
 _BAR_INSIDE = (
     "A bar cannot stand inside a function. Write (x | g) for us(x | g), (x || g) for diag(x | g), "
     "corh(env):g for cs(0 + env | g), and ar1(time):g for ar1(0 + time | g)."

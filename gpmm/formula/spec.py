@@ -175,7 +175,23 @@ class TermSpec:
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """A parsed model. ``multivariate`` says that the response was written with ``cbind``."""
+    """A parsed model, as `parse_model` gives it.
+
+    Attributes
+    ----------
+    formula : the main formula's text
+    responses : their expressions, ranges and patterns
+    multivariate : whether the response was written with ``cbind``
+    fixed : the fixed terms and offsets
+    random, residual : a `TermSpec` for each random term, and one for the residual
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> spec = gpmm.parse_model("yield ~ env", random="vm(overlay(p1, p2), K)")
+    >>> spec.fixed.columns, spec.random[0].columns
+    (['env'], ['p1', 'p2'])
+    """
 
     formula: str
     responses: tuple[Expression | ColumnRange | ColumnPattern, ...]

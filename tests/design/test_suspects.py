@@ -125,6 +125,7 @@ def test_arrow_decimals_are_covariates():
         ({"random": "cs(site):line"}, "corh(env):line"),
         ({"random": "leg(x, 2):line"}, "(leg(day, 2) | vm(cow, A))"),
         ({"formula": "y ~ pol(x, 2)"}, "leg(x, 2)"),
+        ({"formula": "y ~ site + mv"}, "not needed"),
         ({"formula": "y ~ s(x)"}, "spl(x)"),
         ({"formula": "y ~ diag(1 + x | line)"}, "(x || g)"),
     ],
