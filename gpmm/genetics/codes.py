@@ -165,7 +165,7 @@ def _codes_among_fractions(blocks: Blocks) -> list[float]:
             varied = bool((lowest < block.max(axis=0, where=broken, initial=-np.inf)).any())
     if len(ends) < 4:
         return []
-    low, above, below, high = ends
+    low, above, below, high = ends.tolist()
     span = below - above
     negative = low == -1 and varied or low < -1
     apart = {

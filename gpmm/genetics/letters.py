@@ -148,7 +148,7 @@ def decode(
         lost, half = lost + unread[called & ~gapped].sum(), half + unread[gapped].sum()
         dosages[:, part] = values.take(index)
 
-    names = [markers[k] for k in np.flatnonzero(many)]
+    names = [markers[k] for k in np.flatnonzero(many).tolist()]
     notes = many_alleles_note(names, int(lost))
     if lost > 0.05 * uses[called].sum() and len(names) > 2:
         warn(f"{notes[0]} Are individuals taken for markers, or strands mixed?")

@@ -18,7 +18,7 @@ FAILURES |= {"UNCALLABLE", "UNUSED", "MISSING", "BAD", "DUPE", "OVER", "SHORT", 
 FAILURES |= {"NOCALL", "NO CALL", "NO_CALL", "FAIL", "FAILED", "UNDETERMINED", "UNKNOWN", "INVALID"}
 
 _IUPAC = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"}
-_UNKNOWN = frozenset("NU?.*")
+_UNKNOWN = frozenset(["", *"NU?.*"])
 _BETWEEN = re.compile(r"\s*[/:|,]\s*|\s+|(?<=[A-Z])\.(?=[A-Z])")
 _ALLELE = re.compile(r"[ACGT]+|[-+BDIXY]|INS|DEL|[0-9]+")
 _PAIR = re.compile(r"([1-4]{2}|[12]{4}|01)(\.0)?")
@@ -35,8 +35,8 @@ class UnknownCall(DataError):
         self.code = code
 
 
-def are_letters(cells: Iterable[str], missing: Collection[str] = ()) -> bool:
-    """Whether a sample of cells holds calls in letters or allele pairs, rather than dosages."""
+def are_letters(cells: Iterable[str], missing: Collection[str] = (), odds: int = 1) -> bool:
+    """Whether calls in letters or allele pairs outnumber the dosages in a sample, by some odds."""
     letters = numbers = 0
     for cell, count in Counter(cells).items():
         text = cell.strip().upper()
@@ -46,7 +46,7 @@ def are_letters(cells: Iterable[str], missing: Collection[str] = ()) -> bool:
             letters += count
         elif not _FAILED_PAIR.fullmatch(text):
             numbers += count
-    return letters > numbers
+    return letters > odds * numbers
 
 
 def looks_like_call(cell: str, letters: Collection[str] = ()) -> bool:
@@ -89,6 +89,7 @@ def interpret(
         alphabet = {"A", "B"}
     parental = _are_parents(alphabet, "H" in letters, named)
     codes = {} if parental else _single_codes(parts, letters)
+    sizes = {2} | {len(call) for call in parts if unknown.isdisjoint(call)}  # of a half call too
     calls: list[Call] = []
     for text, call in zip(spellings, parts, strict=True):
         if len(call) == 1 and call[0] in codes:
@@ -97,13 +98,14 @@ def interpret(
             call = HETEROZYGOTE
         elif unknown.intersection(call):
             rest = set(call) - unknown - (alphabet if parental else set())
-            call = () if all(map(_ALLELE.fullmatch, rest)) else call
+            sized = len(call) in sizes or set(call) <= unknown | {GAP}
+            call = () if sized and all(map(_ALLELE.fullmatch, rest)) else call
         elif ":" in text:
             call = tuple(DELETION if allele == GAP else allele for allele in call)
         calls.append(call)
     for code in sorted(range(len(calls)), key=uses.__getitem__):
         others = set(calls[code]) - (alphabet if parental else set()) - {""}
-        lone = len(calls[code]) == 1 and calls[code][0].isdecimal() and not parental
+        lone = len(calls[code]) == 1 and calls[code][0].isdecimal()
         if lone or not all(map(_ALLELE.fullmatch, others)):
             raise UnknownCall(code)
     return calls, tuple(sorted(alphabet)) if parental else ()
@@ -123,6 +125,8 @@ def _zero_is_an_allele(spellings: Sequence[str], letters: set[str]) -> bool:
 def _are_parents(alphabet: set[str], heterozygotes: bool, named: Collection[str]) -> bool:
     """Whether two letters stand for the same things at every marker, as in A/H/B or 11/12/22."""
     if len(alphabet) != 2 or alphabet <= BASES or "+" in alphabet:
+        return False
+    if sum(map(str.isdecimal, alphabet)) == 1:
         return False
     if BASES.intersection(named):
         return alphabet == {"A", "B"}

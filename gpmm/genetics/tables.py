@@ -52,7 +52,7 @@ def table_genotypes(
         frame = frame.loc[:, ~named]
     ids, markers = as_labels(frame.index), as_labels(frame.columns)
     sample = frame.iloc[:20, :: max(1, frame.shape[1] // 50)].to_numpy(object).ravel()
-    if are_letters(as_labels(sample[pd.notna(sample)]), as_labels(missing)):
+    if are_letters(as_labels(sample[pd.notna(sample)]), as_labels(missing), odds=4):
         return _from_letters(frame, ploidy, missing, notes)
     values = compact(frame_dosages(frame), missing)
     if validate:

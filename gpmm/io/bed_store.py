@@ -20,7 +20,7 @@ import numpy as np
 from gpmm.errors import FileFormatError
 from gpmm.genetics.codes import MISSING, spans
 from gpmm.genetics.stores import Selection, TwoBitCalls, as_slice, block_of, positions_of
-from gpmm.io.bed_bits import read_two_bit
+from gpmm.io.bed_bits import marker_totals, read_two_bit
 from gpmm.io.stamps import Stamp
 
 HEADER_BYTES = 3
@@ -60,6 +60,11 @@ class BedStore:
         """All the calls in memory at two bits each, if the file's order allows."""
         with self.stamp.unchanged():
             return read_two_bit(self.path, self.shape) if self.marker_major else None
+
+    def totals(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Each marker's sum of dosages and count of missing calls, if the file's order allows."""
+        with self.stamp.unchanged():
+            return marker_totals(self.path, self.shape) if self.marker_major else None
 
     def read(self, rows: Selection, columns: Selection) -> np.ndarray:
         people, markers = positions_of(rows, self.shape[0]), positions_of(columns, self.shape[1])

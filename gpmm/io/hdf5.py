@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -23,14 +24,6 @@ from gpmm.progress import tracked
 
 VERSION = 1
 _CHUNK = 16, 4096  # few individuals, so that scattered ones unpack little besides themselves
-
-
-# HDF5 has one state for the whole process, which a fork must not copy in the middle of a call.
-_LIBRARY = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_LIBRARY.acquire, after_in_parent=_LIBRARY.release, after_in_child=_LIBRARY.release
-    )
 
 
 def write_hdf5(genotypes: Genotypes, path: FilePath) -> None:
@@ -154,5 +147,24 @@ class Hdf5Store:
 def opened(path: Path) -> Iterator[Any]:
     import h5py
 
-    with _LIBRARY, through_library(path, "HDF5"), h5py.File(path, "r", locking=False) as file:
+    with (
+        _library_lock(),
+        through_library(path, "HDF5"),
+        h5py.File(path, "r", locking=False) as file,
+    ):
         yield file
+
+
+@cache
+def _library_lock() -> Any:
+    """Held while a file is open, and by a fork, which must not copy HDF5 in the middle of a read.
+
+    Call it only once h5py is imported. A fork then takes this lock before h5py's own, as a reader
+    does; in the other order the two would wait for each other.
+    """
+    lock = threading.RLock()
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+        )
+    return lock

@@ -74,6 +74,7 @@ def find_layout(table: Delimited, options: Options) -> Layout:
     if _is_data(header, cells):
         return _unnamed(table, place, cells)
     header, body = trimmed(header), [row for _, row in table.head[place + 1 :]]
+    header = header or [""]
     if _lacks_row_names(header, body, cells):
         header = ["", *header]
     kinds = [bare_name(name) for name in header]
@@ -82,7 +83,8 @@ def find_layout(table: Delimited, options: Options) -> Layout:
         count += 1
     details, end = [*range(count)], len(header) - _EDGE
     for k in range(count, len(header)):
-        named = kinds[k] in names.DETAILS and kinds[k] not in names.UNSURE
+        beside = k > count and details[-1] == k - 1  # another detail, so not a line named CM
+        named = kinds[k] in names.DETAILS and (beside or kinds[k] not in names.UNSURE)
         if named or (k < _EDGE or k > end) and cells.are_foreign(_column(body, k)):
             details.append(k)
     label = next((k for k in range(count) if kinds[k] in names.LABELS), 0)
@@ -158,7 +160,7 @@ def _unnamed(table: Delimited, place: int, cells: Cells) -> Layout:
 def _lacks_row_names(header: list[str], body: list[list[str]], cells: Cells) -> bool:
     """R's write.table gives the row names no cell in the header, as in GAPIT's numeric table."""
     longer = [len(row) > len(header) and bool(row[len(header)]) for row in body]
-    if not header or not header[0] or 2 * sum(longer) <= len(longer):
+    if not header[0] or 2 * sum(longer) <= len(longer):
         return False
     if bare_name(header[0]) not in names.LABELS:
         return True

@@ -38,7 +38,8 @@ def read_long(
     ids: dict[str, int] = {}
     markers: dict[str, int] = {}
     described: list[list[str]] = [[] for _ in details]
-    matrix, repeats = np.empty((0, 0), np.int8), []
+    matrix = np.empty((0, 0), np.int8)
+    repeats: list[tuple[int, int, int]] = []  # row, column and code
     for lines, columns in pieces(table, header, number + 1, whole=True):
         known = len(markers)
         rows, places = _places(columns[individual], ids), _places(columns[marker], markers)
@@ -98,7 +99,8 @@ def _merge(
         [] if text.upper() in FAILURES else sorted(text.upper().strip("?").replace(":", ""))
         for text in vocabulary.spellings
     ]
-    conflicts, repeated = set(), {}
+    conflicts = set()
+    repeated: dict[str, None] = {}
     for row, place, code in repeats:
         earlier = letters[matrix[row, place]]
         if earlier or letters[code]:

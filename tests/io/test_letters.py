@@ -1,6 +1,7 @@
 """Calls in letters, and the files of laboratories and other programs."""
 
 import gzip
+import re
 import shutil
 import subprocess
 
@@ -56,6 +57,7 @@ def column(file_of, calls, **options):
         ("-:-,A:-,A:A,?", [2, 1, 0, nan], "-A"),
         ("A:A,-:-,A:G,G:G", [0, nan, 1, 2], "GA"),
         ("AA,A-,--,NA,AN,0", [0, nan, nan, nan, nan, nan], ".A"),
+        ("A/A,/,A/,A/G,G/G", [0, nan, nan, 1, 2], "GA"),
         ("II,DI,DD", [2, 1, 0], "ID"),
         ("AT/AT,A/AT,A/A", [2, 1, 0], ["AT", "A"]),
         ("11,12,22,0,10", [0, 1, 2, nan, nan], "21"),
@@ -76,11 +78,15 @@ def test_spellings(file_of, calls, dosages, alleles):
         ("AA,AG,GG,AAG", "AAG"),
         ("AAAA,AAAG,AGGG,AG", "AG"),
         ("AA,AG,GG,2", "2"),
+        ("AA,AA,AA,1", "1"),
+        ("AA,AG,GG,AG*", "AG*"),
         ("A,A,B,B,H,E", "E"),
     ],
 )
 def test_an_unknown_call_is_named_with_its_remedy(file_of, calls, odd):
-    with pytest.raises(FileFormatError, match=rf"line \d: the call '{odd}' of 'L\d' at 'm'"):
+    with pytest.raises(
+        FileFormatError, match=rf"line \d: the call '{re.escape(odd)}' of 'L\d' at 'm'"
+    ):
         column(file_of, calls)
     assert column(file_of, calls, missing=[odd]).missing_counts == 1
 

@@ -78,3 +78,12 @@ def test_gcta_matrix_agrees_with_plinks_text(tmp_path):
     found = read_kinship(tmp_path / "out.grm.bin")
     np.testing.assert_allclose(found, np.loadtxt(tmp_path / "out.rel"), atol=1e-5)
     assert list(found.index) == list(forms.CALLS.index)
+
+
+@pytest.mark.parametrize(
+    ("how", "suffix"), [([], ".ped"), (["compound-genotypes"], ".ped"), (["A-transpose"], ".traw")]
+)
+def test_text_that_plink_wrote(tmp_path, how, suffix):
+    bed = forms.written(tmp_path, forms.GENOTYPE_FILES, "plink.bed")
+    plink(tmp_path, "--bfile", bed.with_suffix(""), "--recode", *how)
+    assert_same_calls(read_genotypes(tmp_path / f"out{suffix}"), read_genotypes(bed))

@@ -29,7 +29,11 @@ def path(request, tmp_path, monkeypatch):
         with h5py.File(tmp_path / "calls.h5", "w") as file:
             file["x"], file["ids"] = CALLS.T, np.arange(203)
     else:
-        to_bed(tmp_path / "calls.bed", CALLS, major=request.param)
+        to_bed(tmp_path / "calls.bed", CALLS)
+    if request.param == "individual":  # the same bits as a transposed matrix has by marker
+        to_bed(tmp_path / "turned.bed", CALLS.T)
+        bits = (tmp_path / "turned.bed").read_bytes()[3:]
+        (tmp_path / "calls.bed").write_bytes(b"\x6c\x1b\x00" + bits)
     return next(tmp_path.glob("calls.[bh][e5]*"))
 
 

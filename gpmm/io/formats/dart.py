@@ -26,8 +26,9 @@ _REFERENCE_ROW = re.compile(r".*\|[FR]\|[0-9]+(--.*)?")
 
 def _header_place(file: GenotypeFile) -> int | None:
     for place, (_, row) in enumerate(file.table.head[:30]):
-        kinds = [bare_name(cell) for cell in row[:40]]
-        if set(_LABELS) & set(kinds[:3]) and any(re.fullmatch(_OWN, kind) for kind in kinds):
+        kinds = [bare_name(cell) for cell in row[:60]]
+        own = sum(bool(re.fullmatch(_OWN, kind)) for kind in kinds)
+        if own > 1 or own and set(_LABELS) & set(kinds):
             return place
     return None
 
@@ -111,7 +112,7 @@ def _read_snps(
             f"{file.path} was read as a DArT one-row report, in which 2 is the heterozygote. If "
             "it holds dosages, pass format='table'."
         )
-    for rows in spans(*grid.values.shape, 1 << 20):
+    for rows in spans(len(grid.values), len(grid.columns), 1 << 20):
         block = grid.values[rows]
         block[...] = np.where(block > 0, 3 - block, block)
     return _counting(grid, alleles, "DArT one-row calls, in which 2 is the heterozygote,")
@@ -129,15 +130,15 @@ def _join_rows(grid: Grid, references: list[bool]) -> None:
                 f"{grid.rows[k]!r} has no partner. Is the file sorted, or cut short?",
                 line,
             )
-    reference = grid.values[::2]
+    seen = grid.values[::2]
     grid.keep_rows([not one for one in references])
     snp = grid.values
-    unknown = (reference < 0) | (snp < 0) | (reference + snp == 0)
-    grid.values = np.where(unknown, np.int8(MISSING), snp * (2 - reference))
+    unknown = (seen < 0) | (snp < 0) | (seen + snp == 0)
+    grid.values = np.where(unknown, np.int8(MISSING), snp * (2 - seen))
 
 
 def _check_codes(grid: Grid, most: int, kind: str) -> None:
-    for rows in spans(*grid.values.shape, 1 << 20):
+    for rows in spans(len(grid.values), len(grid.columns), 1 << 20):
         block = grid.values[rows]
         for row, column in np.argwhere(~is_missing(block) & ~np.isin(block, range(most + 1)))[:1]:
             raise grid.error(

@@ -34,7 +34,7 @@ def read_hapmap(file: GenotypeFile) -> Parsed:
     sites = Sites(table.source)
     for site in zip(grid.lines, grid.rows, chromosomes, positions, counted, other, strict=True):
         sites.add(*site)
-    parsed = sites.parsed(calls.dosages, calls.ids, calls.notes)
+    parsed = sites.parsed(calls.dosages, grid.columns, calls.notes)
     parsed.ploidy, parsed.checked = calls.ploidy, calls.checked
     if numeric:  # numbers in HapMap's layout do not say which allele they count
         del parsed.fields["counted_alleles"], parsed.fields["other_alleles"]

@@ -18,7 +18,7 @@ def _is_list(line: str) -> bool:
 
 
 def _is_kasp(file: GenotypeFile) -> bool:
-    titled = _TITLE.match(file.head[0][1]) is not None
+    titled = any(_TITLE.match(line) for _, line in file.head[:5])
     return titled or any(_GRID.match(line) or _is_list(line) for _, line in file.head)
 
 

@@ -40,7 +40,10 @@ def read_qtl2(file: GenotypeFile) -> Parsed:
 def _check_size(file: GenotypeFile, comment: str = "#") -> int:
     """The line of the header, once the rows below it are as many as the comments say."""
     stated, first, rows = None, 0, 0
+    start = next((number for number, line in file.head if _SIZE.match(line[:200])), 0)
     for number, line in file.source.lines():
+        if number < start:
+            continue
         if first:
             rows += 1
         elif not line[:20].lstrip('"').startswith(comment):

@@ -114,7 +114,7 @@ def _marker_fields(details: Details) -> tuple[dict[str, Any], Sequence[Call] | N
     if {"counted_alleles", "other_alleles"} <= set(fields):
         pairs = zip(fields["other_alleles"], fields["counted_alleles"], strict=True)
         texts = ["/".join(pair) for pair in pairs]
-    return fields, texts and [listed_alleles(text) for text in texts]
+    return fields, [listed_alleles(text) for text in texts] if texts else None
 
 
 def _join_halves(grid: Grid, alleles: Vocabulary) -> None:

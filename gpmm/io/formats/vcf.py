@@ -84,9 +84,9 @@ def read_vcf(file: GenotypeFile) -> Parsed:
         if not rows:
             continue
         block = np.array(rows) if field == "GT" else parser.parse(rows, len(ids))
-        for row, single in haploids:  # a dosage past 1 is on the diploid scale already
+        for site, single in haploids:  # a dosage past 1 is on the diploid scale already
             calls.ploidies.add(1)
-            block[row, single] *= 1 if (block[row, single] > 1.01).any() else 2
+            block[site, single] *= 1 if (block[site, single] > 1.01).any() else 2
         dosages.append(block, (line[:200] for _, line in batch))
     if without:
         lacking = f"{len(without):,} sites have no {field or 'GT'} ({listing(without, 3)})"
