@@ -2,8 +2,8 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -19,6 +19,7 @@ from gpmm.fitting import fit_design
 from gpmm.formula.functions import variables
 from gpmm.linalg.threads import parallel, thread_count
 from gpmm.progress import ProgressBar, showing_progress
+from gpmm.relationships.sharing import share_eigenbasis
 from gpmm.results.prediction import Prediction, predict
 from gpmm.results.record_variance import recorded_levels
 from gpmm.solvers import Context, Solver, get_solver, register_solver
@@ -62,8 +63,8 @@ def run_tasks(
             bar("fits", len(done), len(tasks), {})
         return trial
 
-    with closing(bar), showing_progress(False):
-        _form_kinships(study, whole, sum(t.candidate.method in _KINSHIP_METHODS for t in tasks))
+    fits = sum(task.candidate.method in _KINSHIP_METHODS for task in tasks)
+    with closing(bar), showing_progress(False), _sharing(study, whole, fits):
         if client is not None:
             solvers = [get_solver(c.method) for c in study.candidates if c.method != "auto"]
             (shared,) = client.scatter([_Shared(study, data, solvers)], broadcast=True, hash=False)
@@ -76,19 +77,25 @@ def run_tasks(
         return result
 
 
-def _form_kinships(study: Study, whole: Design, fits: int) -> None:
-    """Forms a genomic kinship once, if that is cheaper than each fold's forming its own."""
-    for term in whole.terms:
-        relationship, recorded = term.relationship, len(recorded_levels(term))
-        size = relationship.n_levels
-        if (
-            relationship.factor is not None
-            and recorded <= relationship.n_effects
-            and size**2 < fits * recorded**2 / 2
-            and size <= _LARGEST_KINSHIP
-            and 8 * size**2 < 0.1 * study.resources.budget()
-        ):
-            relationship.matrix  # noqa: B018
+@contextmanager
+def _sharing(study: Study, whole: Design, fits: int) -> Iterator[None]:
+    """Forms a genomic kinship once if that is cheaper, and offers each kinship's eigenbasis."""
+    largest = min(_LARGEST_KINSHIP, np.sqrt(0.1 * study.resources.budget() / 8))
+    try:
+        for term in whole.terms:
+            relationship, levels = term.relationship, recorded_levels(term)
+            if fits > 2 and len(levels) <= largest:
+                share_eigenbasis(relationship, levels)
+            if (
+                relationship.factor is not None
+                and len(levels) <= relationship.n_effects
+                and relationship.n_levels <= min(largest, np.sqrt(fits / 2) * len(levels))
+            ):
+                relationship.matrix  # noqa: B018
+        yield
+    finally:
+        for term in whole.terms:
+            share_eigenbasis(term.relationship, None)
 
 
 def _room(study: Study, whole: Design, candidate: Candidate) -> int:
@@ -108,14 +115,14 @@ def _quickest(work: Callable[[Task], Trial], tasks: list[Task], most: int) -> li
     """Times one fit alone, then a few side by side, and does the rest in the quicker way."""
     if most == 1 or len(tasks) < 3:
         return [work(task) for task in tasks]
+    result = [work(tasks[0])] if len(tasks) > 5 else []  # the first pays for what all share
     start = time.perf_counter()
-    result = [work(tasks[0])]
-    alone = time.perf_counter() - start
-    if alone < _QUICK_SECONDS:
-        return result + [work(task) for task in tasks[1:]]
-    start = time.perf_counter()
-    result += parallel(work, tasks[1 : 1 + most], most)
-    together = (time.perf_counter() - start) / (len(result) - 1)
+    result.append(work(tasks[len(result)]))
+    if (alone := time.perf_counter() - start) < _QUICK_SECONDS:
+        return result + [work(task) for task in tasks[len(result) :]]
+    start, trial = time.perf_counter(), tasks[len(result) : len(result) + most]
+    result += parallel(work, trial, most)
+    together = (time.perf_counter() - start) / len(trial)
     return result + parallel(work, tasks[len(result) :], most if together < alone else 1)
 
 

@@ -17,6 +17,7 @@ from gpmm.results.inferential import InferenceMethods
 from gpmm.results.new_genotypes import NewGenotypes
 from gpmm.results.outcome import Outcome, Run
 from gpmm.results.output_methods import OutputMethods
+from gpmm.results.prediction_errors import prediction_errors
 from gpmm.results.tables import further_table
 from gpmm.results.variance_methods import VarianceMethods
 from gpmm.solvers import Context, Solution, get_solver
@@ -167,6 +168,7 @@ class Fit(GeneticMethods, VarianceMethods, InferenceMethods, OutputMethods):
         genotypes: NewGenotypes | None = None,
         *,
         terms: Sequence[str] | None = None,
+        errors: bool = False,
         max_absent: float = MAX_ABSENT,
     ) -> pd.Series | pd.DataFrame:
         """The fixed part plus the random effects, for each row of new data.
@@ -183,13 +185,16 @@ class Fit(GeneticMethods, VarianceMethods, InferenceMethods, OutputMethods):
             of markers, by ``"snp"`` or the kernel's name.
         terms : list of str, optional
             The random terms to add. By default all.
+        errors : bool
+            Whether to give each prediction's standard error too, which leaves out the residual.
         max_absent : float
             The share of the model's markers that new genotypes may lack.
 
         Returns
         -------
         Series or DataFrame
-            On the index of ``newdata``; a column per trait under ``cbind``.
+            On the index of ``newdata``; a column per trait under ``cbind``. With ``errors``, a
+            table of ``estimate`` and ``std_error``, with a row per ``trait`` under ``cbind``.
 
         Examples
         --------
@@ -204,7 +209,10 @@ class Fit(GeneticMethods, VarianceMethods, InferenceMethods, OutputMethods):
         found = prediction.predict(
             self._outcome, newdata, genotypes=genotypes, terms=terms, max_absent=max_absent
         )
-        return prediction.on_index(self._outcome, found.total, newdata.index)
+        if not errors:
+            return prediction.on_index(self._outcome, found.total, newdata.index)
+        spread = prediction_errors(self._outcome, newdata, genotypes, terms)
+        return prediction.with_errors(self._outcome, found.total, spread, newdata.index)
 
     def extend(self, iterations: int) -> "Fit":
         """Runs a sampler's chains for longer.

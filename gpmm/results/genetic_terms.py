@@ -113,12 +113,6 @@ def has_breeding_values(encoding: Encoding) -> bool:
     return bool(_summed(find_genetics(encoding)))
 
 
-def genetic_terms(encoding: Encoding) -> tuple[str | None, list[int]]:
-    """The name of the individuals' column, and the terms that breeding values sum."""
-    found = find_genetics(encoding)
-    return found.id or None, _summed(found)
-
-
 def describe(encoding: Encoding) -> dict[str, str]:
     """The summary's lines on what is genetic."""
     found = find_genetics(encoding)
@@ -206,7 +200,3 @@ def _labelled(
         own = names.pop()
     apart = own is None or any(not keys & sources[own] for keys in sources.values())
     return Genetics((own or PARENT) if effects else "", effects, roles, apart)
-
-
-def has_intercept(term: TermEncoding) -> bool:
-    return False

@@ -17,11 +17,9 @@ from gpmm.results.genetic_grid import GeneticGrid, genetic_grid
 from gpmm.results.genetic_terms import Genetics, Terms, breeding, counted, individual_factor
 from gpmm.results.groups import ROLE, At, distinct, genetic_groups
 from gpmm.results.outcome import Outcome
-from gpmm.results.record_variance import contributions, kinship_scale, linear_form, recorded_levels
+from gpmm.results.record_variance import kinship_scale, linear_form, recorded_levels
 from gpmm.results.value_errors import entry_covariance, level_correlations, solved_variances
 from gpmm.results.variances import MAX_JOINT_ENTRIES, check_square, to_correlations
-
-__all__ = ["contributions", "genetic_correlation", "heritability"]
 
 KINDS = ("record", "additive", "cullis")
 

@@ -6,12 +6,13 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from gpmm.design.encoding import Markers
 from gpmm.design.levels import Levels
 from gpmm.design.matching import match_labels
+from gpmm.genetics import Genotypes
 from gpmm.io import GenotypeSource, open_genotypes
 from gpmm.results.marker_effects import marker_factor, markers_of, set_terms, term_effects
 from gpmm.results.outcome import Outcome
-from gpmm.results.scoring import score_effects
 
 NewGenotypes: TypeAlias = GenotypeSource | Mapping[str, GenotypeSource]
 
@@ -34,7 +35,7 @@ def score_terms(
         )
         effects, ids = [part[0] for part in parts], pd.Index(opened.ids.tolist())
         markers = markers_of(encoding, name)
-        scored = score_effects(outcome, opened, np.hstack(effects), max_absent, markers)
+        scored = _score(opened, markers, np.hstack(effects), max_absent)
         pieces = np.split(scored, np.cumsum([e.shape[1] for e in effects])[:-1], axis=1)
         for number, values, (_, *rest) in zip(numbers, pieces, parts, strict=True):
             if rest:
@@ -59,3 +60,21 @@ def with_new_levels(
     labels[axis] = pd.Index([*ids, *map(str, labels[axis][old])])
     values = np.moveaxis(table, 0, axis).reshape(-1, values.shape[1])
     return Levels.product(term.levels.names, labels), values
+
+
+def _score(
+    genotypes: Genotypes, markers: Markers, effects: np.ndarray, max_absent: float
+) -> np.ndarray:
+    """The (individuals, K) values of (training markers, K) effects."""
+    from gpmm.genetics.alignment import align_markers, score
+
+    alignment = align_markers(
+        genotypes,
+        markers.names,
+        markers.counted_alleles,
+        markers.other_alleles,
+        coding=markers.coding,
+        means=markers.means,
+        max_absent=max_absent,
+    )
+    return score(genotypes, alignment, markers.means, effects)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 import gpmm
@@ -94,6 +95,17 @@ def _list(sentences: Sequence[str]) -> str:
     return f"<ul>{''.join(f'<li>{escape(sentence)}</li>' for sentence in sentences)}</ul>"
 
 
+def _cells(column: pd.Series) -> list[str]:
+    """Numbers of like size get the same decimals, so that their points line up."""
+    if column.dtype.kind == "f":
+        sizes = column[np.isfinite(column) & (column != 0)].abs()
+        if len(sizes) and 1e-5 < sizes.median() < 1e3 and sizes.max() < 30 * sizes.median():
+            decimals = max(0, 2 - int(np.floor(np.log10(sizes.median()))))
+            if len(sizes) > 10 or sizes.min() > sizes.median() / 10:
+                return ["" if np.isnan(cell) else f"{cell:,.{decimals}f}" for cell in column]
+    return list(map(as_text, column))
+
+
 def _table(table: pd.DataFrame, most: int) -> str:
     head = shown(table.head(most))
     numeric = [c.map(lambda cell: isinstance(cell, int | float)).any() for _, c in head.items()]
@@ -104,9 +116,7 @@ def _table(table: pd.DataFrame, most: int) -> str:
         return f"<tr>{''.join(f'<{tag}{style}>{escape(c)}</{tag}>' for style, c in pairs)}</tr>"
 
     titles = list(map(str, head.columns))
-    rows = [
-        row("td", list(map(as_text, cells))) for cells in head.itertuples(index=False, name=None)
-    ]
+    rows = [row("td", cells) for cells in zip(*(_cells(c) for _, c in head.items()), strict=True)]
     count = f"The first {most:,} of {len(table):,}" if len(table) > most else f"{len(table):,}"
     more = f'<p class="more">{count} rows.</p>' if len(table) > min(most, _VISIBLE_ROWS) else ""
     return (

@@ -58,6 +58,16 @@ def on_index(outcome: Outcome, cells: np.ndarray, index: pd.Index) -> pd.Series 
     return pd.Series(cells[0], index=index, name=traits[0])
 
 
+def with_errors(
+    outcome: Outcome, cells: np.ndarray, errors: np.ndarray, index: pd.Index
+) -> pd.DataFrame:
+    """(traits, rows) values and errors as a table; under ``cbind``, each row's traits in turn."""
+    traits = outcome.encoding.traits
+    labels = {TRAIT: np.tile(traits, len(index))} if outcome.encoding.spec.multivariate else {}
+    figures = {"estimate": cells.T.ravel(), "std_error": errors.T.ravel()}
+    return pd.DataFrame(labels | figures, index=index.repeat(len(traits)))
+
+
 def of_records(outcome: Outcome, values: np.ndarray) -> pd.Series | pd.DataFrame:
     """A value per record on the index of the training data, NaN where there was no record."""
     records = outcome.estimates.records

@@ -1,7 +1,5 @@
 """The table of one random term's effects."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -9,7 +7,7 @@ from gpmm.design.encoding import Markers
 from gpmm.errors import ModelError
 from gpmm.results.frames import deviations, reliabilities, table
 from gpmm.results.genetic_terms import kernels_of
-from gpmm.results.marker_effects import marker_table, summed_effects, term_markers  # noqa: F401
+from gpmm.results.marker_effects import marker_table, term_markers
 from gpmm.results.outcome import Outcome
 
 Uncertainty = tuple[np.ndarray | None, np.ndarray | None]  # error variances and reliabilities
@@ -66,18 +64,3 @@ def level_variances(outcome: Outcome, term: int) -> np.ndarray:
         f"diagonal/{'markers' if shared else term}",
         lambda design: design.terms[term].relationship.diagonal(),
     )
-
-
-def markers_of(encoding: Any) -> Any:
-    return encoding.markers
-
-
-def genetic_values(outcome: Outcome) -> tuple[None]:
-    return (None,)
-
-
-def gebv_variances(outcome: Outcome, _: None, errors: bool | None) -> tuple[None]:
-    from gpmm.results.keeping import work_out_values
-
-    work_out_values(outcome, errors)
-    return (None,)

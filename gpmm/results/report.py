@@ -42,7 +42,8 @@ def fit_report(outcome: Outcome, weights: Weights = None) -> Page:
     page.section("Variance components")
     if outcome.encoding.terms:
         figure("variances", "Each term's share of the variance")
-    page.table(tables["Variance components"])
+    components = tables["Variance components"]
+    page.table(components.drop(columns=[] if components.boundary.any() else ["boundary"]))
     if genetic:
         _correlations(page, outcome)
     if has_factors(outcome):
@@ -70,7 +71,10 @@ def _ranking(page: Page, outcome: Outcome, weights: Weights) -> None:
         page.text("The genetic variance is zero, so the individuals cannot be ranked.")
         return
     name = index_name(grid, weights)
-    page.text(f"Index: {name[0].lower()}{name[1:]}." if name[1].islower() else f"Index: {name}.")
+    if name != "GEBV":
+        given = "" if weights is None else f", with weights {pd.Series(weights).to_dict()}"
+        first = name[0].lower() if name[1].islower() else name[0]
+        page.text(f"The index is the {first}{name[1:]}{given}.")
     page.figure(partial(plot_fit, outcome, "ranking", weights=weights), "The best individuals")
     apart = [column for column in (ROLE, TRAIT) if column in table.columns[1:]]
     if not apart and 1 < len(grid.groups) <= _MOST_COLUMNS:

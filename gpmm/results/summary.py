@@ -25,11 +25,15 @@ def model_facts(encoding: Encoding) -> dict[str, str]:
     result = {
         "Formula": formula if len(formula) < 300 else f"{formula[:140]} ... {formula[-140:]}",
         "Random": " + ".join(term.label for term in encoding.terms) or "none",
-        "Residual": "one variance"
-        if encoding.residual.label == "units"
-        else encoding.residual.label,
+        "Residual": _residual(encoding),
     }
     return result | ({"Weights": encoding.weights} if encoding.weights else {}) | describe(encoding)
+
+
+def _residual(encoding: Encoding) -> str:
+    if encoding.residual.label != "units" or encoding.residual.kind == "known":
+        return encoding.residual.label
+    return "one variance" + " for each trait" * bool(encoding.residual.sides.names)
 
 
 def facts(outcome: Outcome) -> dict[str, str]:

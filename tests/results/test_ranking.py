@@ -106,6 +106,15 @@ def test_a_saved_model_ranks_by_any_weights(traits, tmp_path):
     pd.testing.assert_frame_equal(loaded.ranking(weights), traits.ranking(weights))
 
 
+def test_predictions_of_several_traits_have_errors(traits):
+    rows = DATA.iloc[[3, 1]]
+    table = traits.predict(rows, errors=True)
+    assert table.index.tolist() == [3, 3, 1, 1] and table.trait.tolist() == ["y", "z"] * 2
+    assert_allclose(table.estimate, traits.predict(rows).to_numpy().ravel())
+    means = traits.predict(rows, terms=[], errors=True)
+    assert_allclose(means.std_error[:2], traits.coef.std_error)
+
+
 def test_the_export_ranks_each_trait(traits, tmp_path):
     traits.export(tmp_path)
     found = pd.read_csv(tmp_path / "ranking.csv").query("trait == 'z'").drop(columns="trait")
