@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpmm import formula
+from gpmm import families, formula
 from gpmm.covariance import FactorForm
 from gpmm.design import coding, encoding, field, fixed, heredity, levels, records, spline
 from gpmm.results.outcome import Estimates, Run
@@ -44,7 +44,7 @@ _RECORDS: dict[str, Any] = {
     "TermEncoding": encoding.TermEncoding,
     "TermSpec": formula.TermSpec,
     "Variable": coding.Variable,
-}
+} | families.FAMILIES
 _NAMES = {kind: name for name, kind in _RECORDS.items()}
 
 

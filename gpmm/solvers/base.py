@@ -23,6 +23,7 @@ class Capabilities:
     residuals : those structures, and ``spatial``
     slopes : terms whose incidence is not an indicator: random slopes and splines
     given_variances : ``start_variances`` and ``fixed_variances``
+    families : responses that are not Gaussian
     """
 
     terms: tuple[str, ...] = ("factor",)
@@ -31,6 +32,7 @@ class Capabilities:
     slopes: bool = False
     weights: bool = False
     given_variances: bool = False
+    families: bool = False
 
     def obstacle(self, design: Design) -> str | None:
         """The first part of a design that lies outside these capabilities."""

@@ -1,0 +1,1 @@
+"""Generalised models by Laplace's approximation, on the linear forms reweighted."""
