@@ -43,7 +43,7 @@ def available_memory() -> int:
 
 def require_memory(size: float, what: str, advice: str = "") -> None:
     """Refuses, before anything is allocated, a result of ``size`` bytes that cannot fit."""
-    if size > 1e6 and size > (room := available_memory()):
+    if size > 3e7 and size > (room := available_memory()):
         message = f"{what} needs {gigabytes(size)}, and {gigabytes(room)} is free. {advice}"
         raise LimitError(message.strip())
 

@@ -93,7 +93,9 @@ class Product(Relationship):
             (down, row), (across, column) = (
                 np.unique(a, return_inverse=True) for a in (left, right)
             )
-            result *= part.block(down, None if columns is None else across)[np.ix_(row, column)]
+            result *= (
+                part.block(down, None if columns is None else across).take(row, 0).take(column, 1)
+            )
         return result
 
     def _variances(self, levels: np.ndarray) -> np.ndarray:

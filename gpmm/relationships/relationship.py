@@ -109,7 +109,10 @@ class Relationship(ABC):
     def block(self, rows: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
         """A new array of the covariances between some levels and others, by default the same."""
         if self.formed:
-            return self.matrix[np.ix_(rows, rows if columns is None else columns)]
+            columns = rows if columns is None else columns
+            if 4 * len(columns) < self.n_levels:
+                return self.matrix[np.ix_(rows, columns)]
+            return self.matrix.take(rows, 0).take(columns, 1)  # faster, if most columns are wanted
         count = len(rows if columns is None else columns)
         require_memory(8.0 * len(rows) * count, f"A kinship of {len(rows):,} by {count:,} levels")
         return self._block(rows, columns)
