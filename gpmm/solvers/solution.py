@@ -21,9 +21,17 @@ class Component:
     values : (n_levels, n_groups) array, if a marker term's values are already at hand
     std_errors : (S, S) array, or (S,) for the variances alone
     boundary : booleans shaped likewise: at a bound, or not informed by the data
-    autocorrelations, autocorrelation_errors, autocorrelation_boundary : one per ``ar1`` axis
+    autocorrelations, autocorrelation_errors, autocorrelation_boundary : one per ``ar1`` axis,
+        and under ``at`` for each section in turn
     label : says what the variance is, when it is not the usual one
     monte_carlo_errors : shaped like ``std_errors``, where the estimates rest on random vectors
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpmm.solvers import Component
+    >>> Component(np.array([[0.5]]), effects=np.zeros((180, 1))).covariance.item()
+    0.5
     """
 
     covariance: np.ndarray | FactorForm
@@ -42,8 +50,18 @@ class Component:
 class ValuePart:
     """The values of one term in a sum, for N individuals in G environments or traits.
 
-    ``levels`` is (N,), or (N, G) where the level depends on both, with -1 where the term has
-    none; ``groups`` is (G,).
+    Attributes
+    ----------
+    term : its place among the design's terms
+    levels : (N,), or (N, G) where the level depends on both; -1 where the term has none
+    groups : (G,) the term's group in each environment or trait
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpmm.solvers import ValuePart
+    >>> ValuePart(0, levels=np.arange(180), groups=np.zeros(4, int)).groups.tolist()
+    [0, 0, 0, 0]
     """
 
     term: int
@@ -55,34 +73,101 @@ class Inference:
     """Sampling variances, computed when asked for. None means that the method cannot give them.
 
     Methods with ``force`` also return None when it is false and the work would take minutes.
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> from scipy import sparse
+    >>> spec = gpmm.parse_model("yield ~ 1", random="line")
+    >>> design = gpmm.compile_design(spec, gpmm.read_table("data/pheno.csv"))
+    >>> inference = gpmm.solve(design, "ai-reml").inference
+    >>> inference.effect_variances(0, force=False).shape
+    (180, 1)
+    >>> first_two = sparse.eye_array(2, 180, format="csr")
+    >>> inference.combination_covariance({0: first_two}, force=False).shape
+    (2, 2)
     """
 
     def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray | None:
-        """The (r, r) covariance of (r, p) combinations of the fixed coefficients."""
+        """The covariance of some combinations of the fixed coefficients.
+
+        Parameters
+        ----------
+        combinations : (r, p) sparse array
+
+        Returns
+        -------
+        (r, r) array or None
+        """
         return None
 
     def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray | None:
-        """The diagonal of `fixed_covariance`."""
+        """The diagonal of `fixed_covariance`.
+
+        Parameters
+        ----------
+        combinations : (r, p) sparse array
+
+        Returns
+        -------
+        (r,) array or None
+        """
         covariance = self.fixed_covariance(combinations)
         return None if covariance is None else covariance.diagonal().copy()
 
     def entry_covariance(self, entries: np.ndarray) -> np.ndarray | None:
-        """The (r, r) sampling covariance of (r, 3) entries: component, row and column.
+        """The sampling covariance of some variance parameters.
 
-        A row of -1 stands for the component's autocorrelations, and the column says which.
+        Parameters
+        ----------
+        entries : (r, 3) integers: component, row and column
+            A row of -1 stands for the component's autocorrelations, and the column says which.
+
+        Returns
+        -------
+        (r, r) array or None
         """
         return None
 
     def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
-        """The (n_effects, n_groups) prediction error variances of a term's effects."""
+        """The prediction error variances of a term's effects.
+
+        Parameters
+        ----------
+        term : its place among the design's terms
+        force : whether to do the work however long it takes
+
+        Returns
+        -------
+        (n_effects, n_groups) array or None
+        """
         return None
 
     def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
-        """The (N, G) prediction error variances of the sum of some terms' values."""
+        """The prediction error variances of the sum of some terms' values.
+
+        Parameters
+        ----------
+        parts : a `ValuePart` for each term of the sum
+        force : whether to do the work however long it takes
+
+        Returns
+        -------
+        (N, G) array or None
+        """
         return None
 
     def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
-        """The (G,) prediction error variances of those sums' totals over the N individuals."""
+        """The prediction error variances of those sums' totals over the individuals.
+
+        Parameters
+        ----------
+        parts : a `ValuePart` for each term of the sum
+
+        Returns
+        -------
+        (G,) array or None
+        """
         return None
 
     def combination_variances(
@@ -91,10 +176,19 @@ class Inference:
         force: bool,
         fixed: sparse.csr_array | None = None,
     ) -> np.ndarray | None:
-        """The (r,) prediction error variances of combinations of values and fixed coefficients.
+        """The prediction error variances of combinations of values and fixed coefficients.
 
-        ``terms[k]`` is (r, n_groups * n_levels), laid out as the term's incidence, and ``fixed``
-        is (r, p). Every covariance counts: between groups, levels, terms and fixed effects.
+        Every covariance counts: between groups, levels, terms and fixed effects.
+
+        Parameters
+        ----------
+        terms : by a term's number, (r, n_groups * n_levels) weights laid out as its incidence
+        force : whether to do the work however long it takes
+        fixed : (r, p) weights of the fixed coefficients
+
+        Returns
+        -------
+        (r,) array or None
         """
         return None
 
@@ -104,18 +198,44 @@ class Inference:
         force: bool,
         fixed: sparse.csr_array | None = None,
     ) -> np.ndarray | None:
-        """The (r, r) matrix whose diagonal is `combination_variances`."""
+        """The matrix whose diagonal is `combination_variances`.
+
+        Parameters
+        ----------
+        terms, force, fixed : as for `combination_variances`
+
+        Returns
+        -------
+        (r, r) array or None
+        """
         return None
 
     def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """The (p, c) fixed coefficients of (records, c) other responses, and ``P`` times them.
+        """The mixed-model equations solved for other responses.
 
         ``P = V⁻¹ - V⁻¹X (X'V⁻¹X)⁻¹ X'V⁻¹``, whichever likelihood was maximised.
+
+        Parameters
+        ----------
+        values : (records, c) array
+
+        Returns
+        -------
+        The (p, c) fixed coefficients and ``P values``, or None
         """
         return None
 
     def heritabilities(self, terms: Sequence[int]) -> tuple[np.ndarray, np.ndarray] | None:
-        """A sampler's own posterior means and deviations of these terms' share of variance."""
+        """A sampler's own posterior means and deviations of these terms' share of variance.
+
+        Parameters
+        ----------
+        terms : their places among the design's terms
+
+        Returns
+        -------
+        The means and the standard deviations, or None
+        """
         return None
 
 
@@ -135,6 +255,15 @@ class Solution:
         other records of the same unit, and zero elsewhere. `predict` adds them.
     state : what the solver needs in order to go on from here; see `Solver.extend`
     restricted : False if ``loglik`` is the full likelihood, and the variances maximise that
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> spec = gpmm.parse_model("yield ~ env", random="line")
+    >>> design = gpmm.compile_design(spec, gpmm.read_table("data/pheno.csv"))
+    >>> solution = gpmm.solve(design, "ai-reml")
+    >>> solution.converged, solution.terms[0].effects.shape, len(solution.components)
+    (True, (180, 1), 2)
     """
 
     fixed: np.ndarray
@@ -153,4 +282,5 @@ class Solution:
 
     @property
     def components(self) -> tuple[Component, ...]:
+        """The random terms, then the residual."""
         return (*self.terms, self.residual)

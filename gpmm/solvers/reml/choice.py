@@ -16,7 +16,7 @@ from gpmm.solvers.reml.spectral import SpectralForm
 
 FORMS: dict[str, type[Form]] = {
     form.name: form
-    for form in (RecordForm, SpectralForm, MarkerForm, SparseForm, CellForm, IterativeForm)
+    for form in (RecordForm, SpectralForm, MarkerForm, CellForm, SparseForm, IterativeForm)
 }
 
 

@@ -7,26 +7,14 @@ from scipy import sparse
 
 from gpmm.design import Design
 from gpmm.linalg.dense_cholesky import product
-from gpmm.linalg.sparse_backends import get_backend
 from gpmm.linalg.sparse_cholesky import SparseCholesky
-from gpmm.machine import ELEMENTS, FLOPS, too_slow
+from gpmm.machine import too_slow
 from gpmm.solvers.base import Context, Cost
-from gpmm.solvers.reml import prediction
-from gpmm.solvers.reml.costs import kinship_cost, whole_fit
-from gpmm.solvers.reml.equations import Assembly, MixedModelEquations
+from gpmm.solvers.reml import prediction, sparse_cost
+from gpmm.solvers.reml.equations import Assembly
 from gpmm.solvers.reml.form import Form, VarianceParameters
-from gpmm.solvers.reml.memo import remembered
 from gpmm.solvers.reml.prediction import Kept, Terms, batches
 from gpmm.solvers.reml.projection import ProjectedState, Traces
-
-_ENTRY_BYTES = 120  # for each entry of the equations: its patterns, places, values and copies
-_ENTRY_SECONDS = 1e-7
-_MOST_ANALYSED = 3e7  # entries, for an estimate of cost
-
-
-def _equations_of(design: Design) -> MixedModelEquations:
-    backend = get_backend()
-    return remembered(design, backend.name, lambda: MixedModelEquations(design, backend))
 
 
 class SparseForm(Form):
@@ -36,82 +24,26 @@ class SparseForm(Form):
 
     def __init__(self, design: Design, context: Context, reml: bool = True) -> None:
         super().__init__(design, context, reml)
-        self.equations = _equations_of(design)
+        self.equations = sparse_cost.equations_of(design)
         self.assembly = Assembly(self.equations)
 
     @classmethod
     def cost(cls, design: Design, context: Context) -> Cost:
-        equations = _equations_of(design)
-        least = cls.least_cost(design)
-        if least.memory > context.memory:
-            return least
-        if (entries := _own_entries(equations)) > _MOST_ANALYSED and equations.rotates:
-            # Wide covariance matrices: their blocks decide the cost, and analysing them is slow.
-            width = max(term.width for term in equations.terms)
-            each = Cost(entries * (3 * _ENTRY_SECONDS + 2e-9 * width), entries * _ENTRY_BYTES)
-            return whole_fit(design, least, each, entries / ELEMENTS)
-        plan, stored = equations.plan, float(equations.plan.counts.sum())
-        work = _ENTRY_SECONDS * plan.pattern.nnz * (3 if equations.rotates else 0.3)
-        memory = _ENTRY_BYTES * plan.pattern.nnz + 50 * stored + 32 * float(plan.n_tail) ** 2
-        setup = _setup_cost(equations)
-        setup = Cost(setup.seconds + (0 if plan.diagonal_head else 0.4), setup.memory)
-        evaluation = Cost(plan.seconds + work + 3e-3, memory)
-        return whole_fit(design, setup, evaluation, _column_seconds(equations))
+        return sparse_cost.cost(design, context)
 
     @classmethod
     def least_cost(cls, design: Design) -> Cost:
-        """From counts alone, so that hopeless equations are never analysed."""
-        equations = _equations_of(design)
-        dense = float(sum(term.stop - term.start for term in equations.terms if term.dense))
-        entries = _own_entries(equations)
-        evaluation = Cost(
-            dense**3 / FLOPS + _ENTRY_SECONDS * entries / 4 + 3e-3,
-            32 * dense**2 + _ENTRY_BYTES * entries,
-        )
-        return whole_fit(design, _setup_cost(equations), evaluation, 0)
+        return sparse_cost.least_cost(design)
 
     def evaluate(self, parameters: VarianceParameters) -> ProjectedState:
         return _SparseState(self, parameters)
-
-
-def _own_entries(equations: MixedModelEquations) -> float:
-    """The entries in the terms' diagonal blocks."""
-    entries = 0.0
-    for own in equations.terms:
-        entries += float(own.width) ** 2 * len(own.keys)
-        if not (own.dense or own.relationship.independent) and (
-            inverse := own.relationship.inverse
-        ):
-            entries += float(inverse.matrix.nnz) * own.component.n_groups
-    return entries
-
-
-def _setup_cost(equations: MixedModelEquations) -> Cost:
-    dense = [term.component for term in equations.terms if term.dense]
-    kinships, cubes, squares = kinship_cost(dense), 0.0, 0.0
-    for component in dense:
-        sizes = np.bincount(component.equation_numbers[0]).astype(float)
-        cubes, squares = cubes + np.sum(sizes**3), squares + np.sum(sizes**2)
-    stored = equations.fixed.nnz + sum(len(term.component.values) for term in equations.terms)
-    per_record = stored / equations.fixed.shape[0]
-    entries = equations.fields.n_entries * (1 + per_record)
-    return Cost(
-        kinships.seconds + 2 * cubes / FLOPS + entries * (_ENTRY_SECONDS + per_record / ELEMENTS),
-        kinships.memory + 8 * squares + 100 * entries,
-    )
-
-
-def _column_seconds(equations: MixedModelEquations) -> float:
-    plan = equations.plan
-    elements = plan.counts.sum() / 2 + 4 * plan.size + equations.incidence.nnz / 2
-    return (elements + 3 * len(equations.residual.first)) / ELEMENTS + plan.n_tail**2 / FLOPS
 
 
 class _SparseState(ProjectedState):
     def __init__(self, form: SparseForm, parameters: VarianceParameters) -> None:
         super().__init__(form, parameters)
         equations, assembly = self.equations, self.assembly = form.equations, form.assembly
-        self.seconds_per_column = _column_seconds(equations)
+        self.seconds_per_column = sparse_cost.column_seconds(equations)
         covariance, rhos = parameters[-1]
         values, determinant = equations.residual.values(covariance, rhos)
         self._precision = equations.residual.matrix(values)

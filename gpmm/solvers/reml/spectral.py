@@ -5,12 +5,9 @@ make it diagonal. An empty cell gets a fixed effect of its own, which leaves the
 likelihood unchanged.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
-from scipy.sparse.csgraph import connected_components
 
 from gpmm.design import Design
 from gpmm.errors import ModelError
@@ -19,103 +16,12 @@ from gpmm.linalg.dense_cholesky import product
 from gpmm.linalg.eigenbasis import Eigenbasis
 from gpmm.linalg.threads import blas_threads
 from gpmm.machine import ELEMENTS, FLOPS
-from gpmm.relationships import Relationship
 from gpmm.solvers.base import Context, Cost
 from gpmm.solvers.reml import costs
-from gpmm.solvers.reml.components import VarianceComponent, components_of
+from gpmm.solvers.reml.components import components_of
 from gpmm.solvers.reml.form import Form, VarianceParameters
-from gpmm.solvers.reml.memo import remembered
 from gpmm.solvers.reml.projection import ProjectedState, Traces, WhitenedState
-
-_MOST_COLUMNS = 2000
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """Each record's individual and column, and what the columns are to each component.
-
-    Attributes
-    ----------
-    roots : (individuals,) the square root of each individual's weight
-    members : for each component, (columns, S) indicators of the columns' structure levels
-    linked : for each component, (columns, columns) flags of the columns that share a block
-    """
-
-    kinship: Relationship
-    individuals: np.ndarray
-    columns: np.ndarray
-    roots: np.ndarray
-    members: list[np.ndarray]
-    linked: list[np.ndarray]
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.roots), len(self.members[0])
-
-    def among_columns(self, number: int, covariance: np.ndarray) -> np.ndarray:
-        levels = self.members[number].argmax(axis=1)
-        return covariance[np.ix_(levels, levels)] * self.linked[number]
-
-
-def table_of(design: Design) -> Table | None:
-    """None unless the terms have one known covariance, and the others nest in its levels."""
-    return remembered(design, "table", lambda: _table_of(components_of(design)))
-
-
-def _table_of(components: tuple[VarianceComponent, ...]) -> Table | None:
-    related, residual = [own for own in components if not own.kinship.independent], components[-1]
-    if len({own.kinship for own in related}) != 1 or residual in related:
-        return None
-    simple = all(own.one_per_record and np.all(own.values == 1) for own in components[:-1])
-    if related[0].n_autocorrelations or not simple:
-        return None
-    individuals, roots = related[0].levels, np.ones(related[0].n_recorded)
-    roots[individuals] = 1 / residual.values
-    if (
-        any(not np.array_equal(own.levels, individuals) for own in related)
-        or not np.array_equal(roots[individuals], 1 / residual.values)
-        or (np.any(roots != 1) and len(related) < len(components) - 1)
-    ):
-        return None
-    columns = _columns(components, individuals)
-    if (width := int(columns.max()) + 1) > _MOST_COLUMNS:
-        return None
-    example, linked = np.zeros(width, np.intp), []
-    example[columns] = np.arange(len(columns))
-    for own in components:
-        blocks: np.ndarray | None = own.groups[example] // own.width
-        if own not in related:
-            blocks = _nested_blocks(own, individuals, columns)
-        if blocks is None:
-            return None
-        linked.append(np.equal.outer(blocks, blocks))
-    members = [np.eye(own.structure.size)[own.structure_levels[example]] for own in components]
-    return Table(related[0].kinship, individuals, columns, roots, members, linked)
-
-
-def _columns(components: tuple[VarianceComponent, ...], individuals: np.ndarray) -> np.ndarray:
-    """A column is a group of every component, and the number of the replicate within it."""
-    kinds = np.zeros_like(individuals)
-    for component in components:
-        kinds = np.unique(kinds * component.n_groups + component.groups, return_inverse=True)[1]
-    replicates = Cells(
-        kinds, individuals, int(kinds.max()) + 1, int(individuals.max()) + 1
-    ).replicates
-    return np.unique(kinds * len(kinds) + replicates, return_inverse=True)[1]
-
-
-def _nested_blocks(
-    component: VarianceComponent, individuals: np.ndarray, columns: np.ndarray
-) -> np.ndarray | None:
-    """Labels of columns such that a component's effects are exactly the individuals by labels."""
-    numbers = component.equation_numbers[2]
-    owners = np.zeros(numbers.max() + 1, np.intp)
-    owners[numbers] = individuals
-    if not np.array_equal(owners[numbers], individuals):
-        return None
-    members = sparse.csr_array((np.ones(len(numbers)), (columns, numbers)))
-    count, blocks = connected_components(members @ members.T, directed=False)
-    return blocks if len(np.unique(individuals * count + blocks[columns])) == len(owners) else None
+from gpmm.solvers.reml.spectral_table import table_of, with_shared_basis
 
 
 class SpectralForm(Form):
@@ -128,13 +34,15 @@ class SpectralForm(Form):
         super().__init__(design, context, reml)
         if (table := table_of(design)) is None:
             raise ModelError(f"The spectral form {self.needs}.")
+        table, basis = with_shared_basis(table, design)
         self.table = table
         (count, width), n_fixed = table.shape, design.fixed.shape[1]
         columns, rows = np.nonzero(~Cells(table.columns, table.individuals, width, count).occupied)
-        kinship = table.kinship.matrix * table.roots
-        kinship *= table.roots[:, None]
-        self.basis = Eigenbasis(kinship, width * (n_fixed + 2) + len(rows))
-        self.values = self.basis.values
+        if basis is None:
+            kinship = table.kinship.matrix * table.roots
+            kinship *= table.roots[:, None]
+            basis = Eigenbasis(kinship, width * (n_fixed + 2) + len(rows))
+        self.basis, self.values = basis, basis.values
         self.response = self.rotate(design.response[:, None])
         self.fixed = np.zeros((count, width, n_fixed + len(rows)))
         self.fixed[:, :, len(rows) :] = self.rotate(design.fixed.toarray())
