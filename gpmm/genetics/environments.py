@@ -33,7 +33,7 @@ def environment_kinship(table: pd.DataFrame, id: str | None = None) -> pd.DataFr
     >>> import gpmm, pandas as pd
     >>> sites = pd.DataFrame({"env": list("ABC"), "rain": [300, 400, 800], "heat": [9, 7, 2]})
     >>> gpmm.environment_kinship(sites).round(2).to_numpy().tolist()
-    [[0.95, 0.39, -1.33], [0.39, 0.16, -0.55], [-1.33, -0.55, 1.89]]
+    [[0.95, 0.39, -1.34], [0.39, 0.16, -0.55], [-1.34, -0.55, 1.89]]
     """
     if not isinstance(table, pd.DataFrame):
         raise OptionError(f"The covariates must be a DataFrame, not {type(table).__name__}.")
