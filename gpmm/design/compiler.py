@@ -11,6 +11,7 @@ from gpmm.design.columns import Columns, Stack
 from gpmm.design.encoding import Encoding, TermEncoding
 from gpmm.design.field import find_field
 from gpmm.design.fixed import FixedEncoding, compile_fixed
+from gpmm.design.generalised import GeneralisedResponse
 from gpmm.design.given import Variances, compile_given
 from gpmm.design.groups import check_groups, group_calls, group_states
 from gpmm.design.heredity import find_heredity, likely_id
@@ -20,11 +21,12 @@ from gpmm.design.random_terms import compile_term
 from gpmm.design.records import Records, predictor_columns, select_records
 from gpmm.design.remarks import Remarks
 from gpmm.design.residuals import compile_residual, known_residual, unit_columns
-from gpmm.design.responses import Family, read_responses, response_expressions
+from gpmm.design.responses import read_responses, response_expressions
 from gpmm.design.sources import Kernels, Sources, gather_sources
 from gpmm.design.structures import check_names
 from gpmm.design.suspects import check_fixed, check_gaussian, check_predictors
 from gpmm.errors import DataError, OptionError, listing
+from gpmm.families import find_family
 from gpmm.formula import TRAIT, ModelSpec, TermSpec
 from gpmm.genetics import Genotypes
 
@@ -40,7 +42,8 @@ def compile_design(
     start_variances: Variances | None = None,
     fixed_variances: Variances | None = None,
     residual_covariance: Any = None,
-    family: Family | str | None = None,
+    family: str | None = None,
+    link: str | None = None,
     sources: Sources | None = None,
 ) -> Design:
     """Compiles a parsed model against data, to the arrays that solvers take.
@@ -51,8 +54,10 @@ def compile_design(
         From `parse_model`.
     data : DataFrame
         Or a table of polars or Arrow.
-    genotypes, id, kernels, weights, start_variances, fixed_variances, residual_covariance, family
+    genotypes, id, kernels, weights, start_variances, fixed_variances, residual_covariance
         As for `gpmm.fit`.
+    family, link
+        Likewise.
     sources : mapping, optional
         The genotypes and kernels as `gather_sources` checked them, for several designs to share.
 
@@ -84,7 +89,8 @@ def compile_design(
     given_id, id = id, id or likely_id(related, kernels, columns)
     for name in predictor_columns(spec, id, residual=True):
         columns.series(name)
-    generalised = _generalised(family)
+    distribution = find_family(family, link)
+    generalised = GeneralisedResponse(distribution) if distribution else None
     if generalised:
         spec, values, traits = generalised.read(spec, columns, remarks)
     else:
@@ -122,12 +128,6 @@ def compile_design(
         offset=offset,
     )
     return generalised.complete(design, stack.columns) if generalised else design
-
-
-def _generalised(family: Family | str | None) -> Family | None:
-    if isinstance(family, str) and family != "gaussian":
-        raise OptionError(f"There is no family {family!r}.")
-    return None if isinstance(family, str) else family
 
 
 def _related(term: TermSpec, id: str | None) -> list[tuple[str, str | None]]:

@@ -1,7 +1,6 @@
 """The response, or the responses of ``cbind``, as numbers."""
 
 from fnmatch import filter as matching
-from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,21 +13,6 @@ from gpmm.errors import DataError, FormulaError, listing
 from gpmm.formula import Column, ColumnPattern, ColumnRange, Expression, ModelSpec
 from gpmm.formula.expressions import spelling
 from gpmm.formula.functions import variables
-
-if TYPE_CHECKING:
-    from gpmm.design.model import Design
-
-
-class Family(Protocol):
-    """How the response of a generalised model is read."""
-
-    def read(
-        self, spec: ModelSpec, columns: Columns, remarks: Remarks
-    ) -> tuple[ModelSpec, np.ndarray, pd.Index]:
-        """The model to compile, (traits, rows) values with NaN where missing, and their names."""
-
-    def complete(self, design: "Design", columns: Columns) -> "Design":
-        """Adds what the family knows. ``columns`` holds the rows that became records."""
 
 
 def response_expressions(spec: ModelSpec, columns: Columns) -> list[Expression]:
