@@ -255,6 +255,7 @@ class Solution:
         other records of the same unit, and zero elsewhere. `predict` adds them.
     state : what the solver needs in order to go on from here; see `Solver.extend`
     restricted : False if ``loglik`` is the full likelihood, and the variances maximise that
+    family : that of the design, with its own parameters estimated
 
     Examples
     --------
@@ -279,6 +280,7 @@ class Solution:
     carried: np.ndarray | None = None
     state: Any = None
     restricted: bool = True
+    family: Any = None
 
     @property
     def components(self) -> tuple[Component, ...]:

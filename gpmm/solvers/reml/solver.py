@@ -17,6 +17,7 @@ from gpmm.solvers.reml.checkpoint import Checkpoint
 from gpmm.solvers.reml.choice import choose_form
 from gpmm.solvers.reml.costs import optimiser_cost
 from gpmm.solvers.reml.form import Form
+from gpmm.solvers.reml.laplace import fit as laplace
 from gpmm.solvers.reml.memo import forget
 from gpmm.solvers.reml.optimiser import Optimiser, Progress
 from gpmm.solvers.reml.parameters import ParameterSpace
@@ -70,14 +71,19 @@ class _Reml(Solver):
             slopes=True,
             weights=True,
             given_variances=True,
+            families=not self.em,
         )
 
     def cost(self, design: Design, options: RemlOptions, context: Context) -> Cost:
+        if design.family:
+            return laplace.cost(design, options, context)
         cost = self._plan(design, options, context)[1]
         return Cost(cost.seconds * (2 if self.em else 1), cost.memory)
 
     @blas_threads()
     def solve(self, design: Design, options: RemlOptions, context: Context) -> Solution:
+        if design.family:
+            return laplace.solve(design, options, context)
         checkpoint = (
             Checkpoint(options.checkpoint, self.name, design) if options.checkpoint else None
         )

@@ -36,10 +36,10 @@ class SparseForm(Form):
         return sparse_cost.least_cost(design)
 
     def evaluate(self, parameters: VarianceParameters) -> ProjectedState:
-        return _SparseState(self, parameters)
+        return SparseState(self, parameters)
 
 
-class _SparseState(ProjectedState):
+class SparseState(ProjectedState):
     def __init__(self, form: SparseForm, parameters: VarianceParameters) -> None:
         super().__init__(form, parameters)
         equations, assembly = self.equations, self.assembly = form.equations, form.assembly
@@ -197,3 +197,6 @@ class _SparseState(ProjectedState):
         gaps = self.equations.n_gaps
         weighted = self._precision @ (np.pad(values, ((0, gaps), (0, 0))) if gaps else values)
         return weighted[: len(values)], self._factor.whiten(self._totals(weighted))
+
+
+_SparseState, _column_seconds = SparseState, sparse_cost.column_seconds
