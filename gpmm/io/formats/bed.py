@@ -56,6 +56,8 @@ def read_bed(file: GenotypeFile) -> Parsed:
         assert packed is not None
         return sites.parsed(packed, ids, [])
     budget.check(shape[0] * shape[1])
+    if not marker_major:  # early versions of bed-reader refuse this order
+        return sites.parsed(store.read(slice(None), slice(None)), ids, [])
     with stamp.unchanged():
         return sites.parsed(_dosages(path, shape), ids, [])
 
