@@ -33,7 +33,7 @@ class Combinations:
     def estimates(self, outcome: Outcome) -> np.ndarray:
         result = self.fixed @ outcome.estimates.fixed
         for number, weights in self.terms.items():
-            result += weights @ np.ravel(outcome.estimates.components[number].values, order="F")
+            result += weights @ np.asarray(outcome.estimates.components[number].values).ravel("F")
         return result
 
     def mixed(self, weights: sparse.csr_array) -> "Combinations":

@@ -127,7 +127,7 @@ class _Spaces:
         rows = ~inside[kept] & (abs(columns).sum(axis=1) > 0)
         block = columns[rows].toarray() / np.where(lengths > 0, lengths, 1)
         vectors, values, _ = np.linalg.svd(block, full_matrices=False)
-        basis = np.zeros((len(rows), np.sum(values > _RANK)))
+        basis = np.zeros((len(rows), int(np.sum(values > _RANK))))
         basis[rows] = vectors[:, values > _RANK]
         return ~inside[kept], basis
 

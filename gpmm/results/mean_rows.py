@@ -148,7 +148,7 @@ def _joined(cells: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:
 def _block_rows(block: Block, averages: list[_Average], count: int) -> sparse.csr_array:
     """The product of the averages' own parts, with its columns put in the block's order."""
     contrasts = dict(zip(block.variables, block.contrasts, strict=True))
-    result, widths = one_hot(np.zeros(count, np.int32), 1), {}
+    result, widths = one_hot(np.zeros(count, np.int32), 1), dict[int, int]()
     for average in averages:
         coded = {
             number: values if contrasts[number] is None else values @ contrasts[number]

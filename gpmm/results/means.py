@@ -78,7 +78,8 @@ def _included(outcome: Outcome, grid: Levels) -> list[int]:
 
     A correlated structure holds the main effect too, so it is averaged over rather than left out.
     """
-    names, terms, whole, partial = set(grid.names), outcome.encoding.terms, [], []
+    names, terms = set(grid.names), outcome.encoding.terms
+    whole, partial = list[int](), list[int]()
     for number, term in enumerate(terms):
         if _classifiers(term) and set(term.levels.names) <= names:
             others = {*term.copies.names, *(() if term.correlated else term.side_factors.names)}

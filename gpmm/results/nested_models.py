@@ -44,7 +44,9 @@ def strangers(small: Outcome, large: Outcome) -> list[str]:
     ):
         matrix, own = _generic(part, rng), [s for s in shares if s.component == number]
         rhos = np.full(own[-1].axes.stop, _RHO)
-        target = remainder(sum(next(s.times([matrix], own_probes, rhos)) for s in own)[order])
+        target = remainder(
+            np.sum([next(s.times([matrix], own_probes, rhos)) for s in own], 0)[order]
+        )
         left = target - basis @ np.linalg.lstsq(basis, target, rcond=1e-9)[0]
         if np.linalg.norm(left) > _LEFT or not _structure_fits(small, large, number):
             found.append(label)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gpmm.design import Design
-from gpmm.errors import ModelError, OptionError
+from gpmm.errors import ModelError, OptionError, warn
 from gpmm.formula import TRAIT
 from gpmm.linalg.threads import blas_threads
 from gpmm.progress import tracked
@@ -12,8 +12,10 @@ from gpmm.results.combinations import Combinations
 from gpmm.results.differences import adjusted, two_sided
 from gpmm.results.frames import table
 from gpmm.results.outcome import Outcome
+from gpmm.results.small_samples import is_exact
 from gpmm.results.variance_information import FittedCovariance
 
+_MOST_DENSE = 5_000  # records, for a method that keeps no equations
 _NO_FREEDOM = 1e-8  # the share of a residual's variance that is left once it is fitted exactly
 
 
@@ -53,7 +55,11 @@ def _studentised(outcome: Outcome, design: Design) -> np.ndarray:
         left = own - records.error_variances(outcome)
         if not np.isnan(left).all():
             return _ratios(estimates.response - estimates.fitted, left, own)
-    fitted, count = FittedCovariance(outcome, design), design.n_records
+    count, widest = design.n_records, max(part.structure.size for part in design.components)
+    if not is_exact(outcome) and (count > _MOST_DENSE or widest > 30):
+        warn("Studentising so large a fit needs 'ai-reml' or 'em-reml', so those figures are NaN.")
+        return np.full(count, np.nan)
+    fitted = FittedCovariance(outcome, design)
     diagonal, width = np.zeros(count), max(1, (1 << 22) // count)
     with blas_threads(100.0 * count**2):
         for start in tracked(range(0, count, width), "outliers", "studentising"):

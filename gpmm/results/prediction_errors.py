@@ -67,7 +67,7 @@ def prediction_errors(
 
 def _dosages(outcome: Outcome, genotypes: NewGenotypes) -> dict[int, np.ndarray]:
     """For each marker term, the new individuals' dosages about the training means."""
-    result = {}
+    result: dict[int, np.ndarray] = {}
     for name, source in (
         genotypes if isinstance(genotypes, Mapping) else {None: genotypes}
     ).items():

@@ -57,7 +57,7 @@ class Share:
         table = np.zeros((self.relationship.n_levels, self.sets.max() + 1, width, cells.shape[1]))
         table[self.levels, self.sets, within] = cells
         flat = table.reshape(len(table), -1)
-        if self._formed is None:
+        if (flat.shape[1] < 64 and "_formed" not in vars(self)) or self._formed is None:
             table = self._at(rhos, axis).times(flat).reshape(table.shape)
         else:
             table = (self._formed @ flat).reshape(table.shape)

@@ -94,9 +94,10 @@ def small_sample(outcome: Outcome, df: str) -> SmallSample:
         raise ModelError("Kenward and Roger's method needs REML. Use df='satterthwaite', or refit.")
     if size > MAX_COMPARED_MEANS:
         raise LimitError(f"Degrees of freedom allow at most {MAX_COMPARED_MEANS:,} coefficients.")
-    if outcome.estimates.loglik is None and outcome.inference.project(_probe(outcome)) is None:
+    if not is_exact(outcome):
         warn("Degrees of freedom need a fit by 'ai-reml' or 'em-reml', so they are NaN.")
-        return SmallSample(method, *np.full((2, size, size), np.nan), np.zeros((0, size, size)))
+        unknown = np.full((size, size), np.nan)
+        return SmallSample(method, unknown, unknown, np.zeros((0, size, size)))
     if outcome.memo.get(f"df/{method}") is None:
         if outcome.design is None:
             raise ModelError(
@@ -135,8 +136,10 @@ def least_squares_covariance(outcome: Outcome) -> np.ndarray:
     return np.full((len(outcome.estimates.fixed),) * 2, np.nan) if found is None else found
 
 
-def _probe(outcome: Outcome) -> np.ndarray:
-    return np.zeros((len(outcome.estimates.response), 1))
+def is_exact(outcome: Outcome) -> bool:
+    """Whether the method solved the mixed-model equations at the maximum of a likelihood."""
+    zeros = np.zeros((len(outcome.estimates.response), 1))
+    return outcome.estimates.loglik is not None or outcome.inference.project(zeros) is not None
 
 
 def _work_out(outcome: Outcome, fitted: FittedCovariance) -> None:
