@@ -111,6 +111,12 @@ class CrossValidation:
         notes = [f"{name} ({len(n)} of its fits): {n.iloc[0]}" for name, n in said]
         if "Genetic" not in self.facts:
             notes.append(_NO_GENETICS)
+        elif unscored := int(self.scores.n[self.scores.ability.isna()].sum()):
+            notes.append(
+                f"Ability is NaN for {unscored:,} held-out records whose genetic predictions do "
+                "not vary: the genetic variance is zero, or nothing relates them to the training "
+                "records. Without markers or a kinship, use scheme='cv2'."
+            )
         if lost := int(self.predictions.predicted.isna().sum()):
             notes.append(f"{lost:,} held-out records could not be predicted, and are not scored.")
         if (self.scores.fold == POOLED).any():

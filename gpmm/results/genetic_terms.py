@@ -176,9 +176,9 @@ def _individuals(encoding: Encoding, terms: Sequence[TermEncoding]) -> set[str]:
     if not names:
         factors = {term.levels.names for term in terms if not kernels_of(term)}
         names = set(overlays) or {n[0] for n in factors if len(factors) == len(n) == 1}
-    held = {name for term in terms for name in term.levels.names}
+    related = any(name in kernels_of(term) for term in terms for name in names)
     for name, columns in overlays.items():
-        if name in names or names & set(columns) or not names & held:
+        if name in names or names & set(columns) or not related:
             names |= {name, *columns}
     return names
 
@@ -195,7 +195,8 @@ def _labelled(
     for number in single:
         term = encoding.terms[number]
         for name in roles[number]:
-            sources[name].add(kernels_of(term).get(individual_factor(term, name), name))
+            factor = individual_factor(term, name)
+            sources[name].add(kernels_of(term).get(factor, factor))
     if len(names) == 1 and not encoding.terms[single[0]].spec.overlay:
         own = names.pop()
     apart = own is None or any(not keys & sources[own] for keys in sources.values())

@@ -11,6 +11,7 @@ from gpmm.design.columns import Columns
 from gpmm.design.encoding import EFFECT, Encoding, TermEncoding
 from gpmm.design.evaluation import column_of
 from gpmm.design.levels import Levels
+from gpmm.design.matching import match_labels
 from gpmm.design.row_products import one_hot, shifted
 from gpmm.errors import OptionError, suggestion, warn
 from gpmm.results.frames import single
@@ -33,6 +34,9 @@ def genetic_groups(
     factors = [
         varying(term, genetics.roles[k]) for k, term in zip(genetics.terms, terms, strict=True)
     ]
+    sectioned = {term.spec.at.column for term in terms if term.spec.at}
+    factors = [distinct(levels, sectioned) for levels in factors]
+    factors += [all_levels(encoding, name) for name in sorted(sectioned)]
     known = {name: mean for term in terms for name, mean in covariate_means(encoding, term).items()}
     points = _points(encoding, at, known)
     taken = {name for levels in (*points, *factors, *others) for name in levels.names}
@@ -50,6 +54,20 @@ def varying(term: TermEncoding, individuals: Sequence[str | None]) -> Levels:
     for variable in slope_factors(term):
         result = result.cross(distinct(variable, result.names))
     return distinct(result, individuals)
+
+
+def all_levels(encoding: Encoding, name: str) -> Levels:
+    """Every level of a factor that the model knows: a term under ``at`` has only some."""
+    sets = [v.levels for v in encoding.fixed.coding.variables if v.name == name]
+    for part in encoding.components:
+        sets += [own.factor(name)[1] for own in (part.levels, part.groups) if name in own.names]
+    first, *others = sorted(
+        (labels for labels in sets if labels is not None), key=len, reverse=True
+    )
+    for labels in others:
+        new = labels[match_labels(labels, first) < 0]
+        first = first.append(new) if len(new) else first
+    return single(name, first)
 
 
 def slope_factors(term: TermEncoding) -> list[Levels]:
@@ -104,11 +122,7 @@ def union(candidates: Sequence[Levels]) -> Levels:
     """The widest candidate, crossed with the factors that it lacks."""
     result = NO_GROUPS
     for levels in sorted(candidates, key=lambda c: (-len(c.names), c.names, -len(c))):
-        if len(result.names) == 1 and levels.names == result.names:  # at() knows only some levels
-            new = levels.index()[result.locate(levels) < 0]
-            result = single(result.names[0], result.index().append(new)) if len(new) else result
-        else:
-            result = result.cross(distinct(levels, result.names))
+        result = result.cross(distinct(levels, result.names))
     return result
 
 

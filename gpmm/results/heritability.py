@@ -12,10 +12,10 @@ from gpmm.design.encoding import Encoding
 from gpmm.design.levels import Levels
 from gpmm.errors import OptionError
 from gpmm.results.confounding import flat_directions
-from gpmm.results.frames import single, table
+from gpmm.results.frames import table
 from gpmm.results.genetic_grid import GeneticGrid, genetic_grid
 from gpmm.results.genetic_terms import Genetics, Terms, breeding, counted, individual_factor
-from gpmm.results.groups import ROLE, At, distinct, genetic_groups
+from gpmm.results.groups import ROLE, At, all_levels, distinct, genetic_groups
 from gpmm.results.outcome import Outcome
 from gpmm.results.record_variance import kinship_scale, linear_form, recorded_levels
 from gpmm.results.value_errors import entry_covariance, level_correlations, solved_variances
@@ -69,13 +69,9 @@ def genetic_covariance(outcome: Outcome, grid: GeneticGrid) -> np.ndarray:
 
 def record_groups(encoding: Encoding, genetics: Genetics, at: At = None) -> Levels:
     """The combinations by which the variance of a record differs."""
-    others = [part.side_factors for part in encoding.components]
-    factors = {v.name: v.levels for v in encoding.fixed.coding.variables if v.levels is not None}
-    for term in encoding.terms:
-        if term.spec.at:  # it adds to some levels alone
-            name = term.spec.at.column
-            own = term.groups.factor(name)[1]
-            others += [single(name, own), single(name, factors.get(name, own))]
+    sectioned = {term.spec.at.column for term in encoding.terms if term.spec.at}
+    others = [distinct(part.side_factors, sectioned) for part in encoding.components]
+    others += [all_levels(encoding, name) for name in sorted(sectioned)]
     return genetic_groups(encoding, genetics, at, others)
 
 

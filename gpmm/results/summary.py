@@ -31,7 +31,9 @@ def model_facts(encoding: Encoding) -> dict[str, str]:
 
 
 def _residual(encoding: Encoding) -> str:
-    if encoding.residual.label != "units" or encoding.residual.kind == "known":
+    if encoding.residual.kind == "known":
+        return "a known covariance"
+    if encoding.residual.label != "units":
         return encoding.residual.label
     return "one variance" + " for each trait" * bool(encoding.residual.sides.names)
 

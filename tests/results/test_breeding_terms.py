@@ -215,6 +215,15 @@ def test_a_term_at_one_site_enters_that_sites_heritability_alone(tmp_path):
     assert_saves_whole(fit, data, tmp_path)
 
 
+def test_a_genetic_term_at_one_site_adds_to_that_sites_values_alone():
+    held = {"snp": 0.04, 'at(env, "E2"):snp': 0.02, "residual": 1}
+    random = " + ".join(list(held)[:2])
+    fit = gpmm.fit("y ~ env", environments(), random=random, fixed_variances=held, **GENOTYPES)
+    main, extra = (CENTRED @ fit.blups(term).estimate for term in fit.terms)
+    assert_allclose(fit.gebv().gebv, np.c_[main, main + extra, main].ravel(), atol=1e-7)
+    assert_allclose(fit.ranking()["index"], np.sort(main + extra / 3)[::-1], atol=1e-7)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_loadings_are_recovered_on_their_principal_axes(seed):
     rng = np.random.default_rng(seed)
