@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import gpmm
 from gpmm.evaluation import fold_fits
 from gpmm.linalg.threads import allowing_threads
+from gpmm.relationships import Relationship
 from tests.results.small_models import GENOTYPES, environments, hybrids
 
 MODEL = GENOTYPES | {"random": "snp", "methods": "ai-reml", "folds": 2}
@@ -104,6 +105,16 @@ def test_folds_share_one_kinship_and_may_run_side_by_side(plots, monkeypatch):
     pd.testing.assert_frame_equal(together.predictions, alone.predictions)
     (relationship,) = {design.terms[0].relationship for design in designs}
     assert len(designs) == 4 and relationship.formed
+
+
+@pytest.mark.parametrize("reml", [True, False])
+def test_a_shared_eigenbasis_gives_each_folds_own_predictions(plots, reml, monkeypatch):
+    formed, eigenbasis = [], Relationship.eigenbasis
+    monkeypatch.setattr(Relationship, "eigenbasis", lambda r: formed.append(r) or eigenbasis(r))
+    data = plots.drop_duplicates("line")
+    found = [validate("y ~ age", data, folds=9, form=f, reml=reml) for f in ("spectral", "records")]
+    assert_allclose(*(result.predictions.predicted for result in found), atol=1e-4)
+    assert len(formed) == 1
 
 
 def test_one_bar_counts_the_fits(plots, capsys):
