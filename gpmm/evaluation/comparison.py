@@ -316,7 +316,10 @@ class Comparison:
             )
         row["heritability"] = np.nan
         if label in self._values:
-            row["heritability"] = fit.heritability().estimate.mean()
+            shares = fit.heritability()
+            if fit._outcome.encoding.family:
+                shares = shares[shares["scale"] == "liability"]
+            row["heritability"] = shares.estimate.mean()
             row["genetic_correlation"] = _pairs(fit).estimate.mean()
             row |= agreement(next(iter(self._values.values())), self._values[label])
         if self.truth is not None:

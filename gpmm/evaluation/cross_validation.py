@@ -10,6 +10,7 @@ from gpmm.design import Design
 from gpmm.design.columns import Columns, Stack
 from gpmm.design.encoding import Encoding
 from gpmm.errors import ConvergenceWarning, ModelError, warn
+from gpmm.evaluation.classes import predicted_means
 from gpmm.evaluation.fold_fits import Task, Trial, run_tasks
 from gpmm.evaluation.folds import Fold, make_folds
 from gpmm.evaluation.scores import FEWEST, KEYS, POOLED, mean_scores, score, without_unknown_means
@@ -64,7 +65,8 @@ class CrossValidation:
         -------
         DataFrame
             ``ability`` with its spread between folds, ``slope``, ``rmse``, and ``ability_all``: the
-            correlation of the records as they are with the prediction from all effects.
+            correlation of the records as they are with the prediction from all effects. A family
+            adds ``auc``, for classes, and the mean ``deviance`` of a record.
 
         Examples
         --------
@@ -75,7 +77,9 @@ class CrossValidation:
         {'auto': 0.3}
         """
         runs = self.runs.groupby("method", sort=False)
-        means = mean_scores(self.scores, ["ability", "slope", "rmse", "ability_all"], ["method"])
+        more = [name for name in ("auc", "deviance") if name in self.scores]
+        names = ["ability", "slope", "rmse", "ability_all", *more]
+        means = mean_scores(self.scores, names, ["method"])
         per_fold = self.scores[self.scores.fold != POOLED].groupby(KEYS, sort=False).ability.mean()
         scored = self.predictions.dropna(subset="predicted").drop_duplicates(KEYS).method
         frame = pd.DataFrame(index=pd.Index(self.runs.method.unique()))
@@ -88,7 +92,7 @@ class CrossValidation:
             folds=scored.value_counts().reindex(frame.index, fill_value=0),
             converged=runs.converged.all(),
             seconds=runs.seconds.sum(),
-            ability_all=means.ability_all,
+            **{name: means[name] for name in ("ability_all", *more)},
         )
 
     @property
@@ -310,6 +314,10 @@ def _predicted(design: Design, fold: Fold, trial: Trial) -> dict[str, np.ndarray
     assert trial.prediction is not None
     total, estimable, genetic = trial.prediction
     pair = np.c_[genetic, design.observed[fold.held_out] - total + genetic]
+    own = {}
+    if trial.family:
+        own = predicted_means(design, fold.held_out, trial.family, trial.prediction)
+        total, pair = own.pop("predicted"), np.c_[own.pop("genetic"), own.pop("adjusted")]
     if not estimable.all():
         pair = without_unknown_means(design.fixed, fold.held_out, pair)
     return {
@@ -317,7 +325,7 @@ def _predicted(design: Design, fold: Fold, trial: Trial) -> dict[str, np.ndarray
         "estimable": estimable,
         "genetic": pair[:, 0],
         "adjusted": pair[:, 1],
-    }
+    } | own
 
 
 def _individuals(encoding: Encoding) -> list[str]:

@@ -15,6 +15,7 @@ from gpmm.design.columns import Columns
 from gpmm.design.responses import response_expressions
 from gpmm.errors import GpmmError, collecting_warnings
 from gpmm.evaluation.study import Candidate, Study
+from gpmm.families import Family
 from gpmm.fitting import fit_design
 from gpmm.formula.functions import variables
 from gpmm.linalg.threads import parallel, thread_count
@@ -47,6 +48,7 @@ class Trial:
     converged: bool
     seconds: float
     note: str
+    family: Family | None = None
 
 
 def run_tasks(
@@ -150,7 +152,7 @@ def _try(study: Study, data: pd.DataFrame, task: Task) -> Trial:
     # What the compiler left out was said once already, for the whole data.
     note = " ".join(m for m in messages if not m.partition(" ")[2].startswith("records were"))
     held = Prediction(*(cells[task.traits, places] for cells in found))
-    return Trial(held, fit.converged, fit.seconds, note)
+    return Trial(held, fit.converged, fit.seconds, note, fit._outcome.encoding.family)
 
 
 def _training(study: Study, data: pd.DataFrame, task: Task) -> pd.DataFrame:
@@ -161,7 +163,8 @@ def _training(study: Study, data: pd.DataFrame, task: Task) -> pd.DataFrame:
     for trait, rows in pd.Series(task.rows).groupby(task.traits):
         held = np.zeros(len(data), dtype=bool)
         held[rows.to_numpy()] = True
-        names = variables(expressions[trait])
+        own = expressions if study.inputs.get("family") == "binomial" else [expressions[trait]]
+        names = [name for expression in own for name in variables(expression)]
         for name in [name for name in names if name not in predictors] or names:
             training[columns.names[name]] = training[columns.names[name]].mask(held).array
     return training

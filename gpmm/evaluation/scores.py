@@ -6,6 +6,7 @@ from scipy import sparse
 
 from gpmm.design.aliasing import find_aliases
 from gpmm.evaluation.agreement import regress
+from gpmm.evaluation.classes import family_figures
 from gpmm.formula import TRAIT
 from gpmm.linalg.least_squares import LeastSquares
 
@@ -88,4 +89,4 @@ def _figures(part: pd.DataFrame) -> dict[str, float | bool]:
         "rmse": np.sqrt(np.mean(errors**2)) if len(errors) else np.nan,
         "centred": not estimable.all(),
         "ability_all": regress(observed, predicted)[0],
-    }
+    } | family_figures(part)

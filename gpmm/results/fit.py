@@ -12,6 +12,7 @@ from gpmm.errors import ModelError, OptionError
 from gpmm.genetics.interchange import as_pandas
 from gpmm.results import prediction, summary
 from gpmm.results.export import PathLike
+from gpmm.results.generalised import FamilyMethods
 from gpmm.results.genetic_methods import MAX_ABSENT, GeneticMethods
 from gpmm.results.inferential import InferenceMethods
 from gpmm.results.new_genotypes import NewGenotypes
@@ -24,7 +25,7 @@ from gpmm.solvers import Context, Solution, get_solver
 from gpmm.solvers.dispatch import announce
 
 
-class Fit(GeneticMethods, VarianceMethods, InferenceMethods, OutputMethods):
+class Fit(GeneticMethods, VarianceMethods, InferenceMethods, FamilyMethods, OutputMethods):
     """A fitted model, from `gpmm.fit` or `gpmm.load`. A figure that its method lacks is NaN.
 
     Attributes
@@ -125,7 +126,7 @@ class Fit(GeneticMethods, VarianceMethods, InferenceMethods, OutputMethods):
 
     @property
     def fitted(self) -> pd.Series | pd.DataFrame:
-        """The fitted values, random effects included.
+        """The fitted values, random effects included. With a family they are means.
 
         Returns
         -------
@@ -170,6 +171,7 @@ class Fit(GeneticMethods, VarianceMethods, InferenceMethods, OutputMethods):
         terms: Sequence[str] | None = None,
         errors: bool = False,
         max_absent: float = MAX_ABSENT,
+        scale: str = "response",
     ) -> pd.Series | pd.DataFrame:
         """The fixed part plus the random effects, for each row of new data.
 
@@ -189,6 +191,8 @@ class Fit(GeneticMethods, VarianceMethods, InferenceMethods, OutputMethods):
             Whether to give each prediction's standard error too, which leaves out the residual.
         max_absent : float
             The share of the model's markers that new genotypes may lack.
+        scale : {"response", "link"}
+            With a family: the mean, or the linear predictor.
 
         Returns
         -------
@@ -209,10 +213,13 @@ class Fit(GeneticMethods, VarianceMethods, InferenceMethods, OutputMethods):
         found = prediction.predict(
             self._outcome, newdata, genotypes=genotypes, terms=terms, max_absent=max_absent
         )
+        outcome, cells = self._outcome, prediction.on_scale(self._outcome, found.total, scale)
         if not errors:
-            return prediction.on_index(self._outcome, found.total, newdata.index)
-        spread = prediction_errors(self._outcome, newdata, genotypes, terms)
-        return prediction.with_errors(self._outcome, found.total, spread, newdata.index)
+            return prediction.on_index(outcome, cells, newdata.index)
+        spread = prediction_errors(outcome, newdata, genotypes, terms)
+        if scale == "response" and outcome.encoding.family:  # by the delta method
+            spread = spread * outcome.encoding.family.mean_slope(np.nan_to_num(found.total))
+        return prediction.with_errors(outcome, cells, spread, newdata.index)
 
     def extend(self, iterations: int) -> "Fit":
         """Runs a sampler's chains for longer.

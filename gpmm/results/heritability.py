@@ -13,6 +13,7 @@ from gpmm.design.levels import Levels
 from gpmm.errors import OptionError
 from gpmm.results.confounding import flat_directions
 from gpmm.results.frames import table
+from gpmm.results.generalised import observed_heritability
 from gpmm.results.genetic_grid import GeneticGrid, genetic_grid
 from gpmm.results.genetic_terms import Genetics, Terms, breeding, counted, individual_factor
 from gpmm.results.groups import ROLE, At, all_levels, distinct, genetic_groups
@@ -97,7 +98,23 @@ def _per_record(outcome: Outcome, genetics: Genetics, at: At) -> pd.DataFrame:
         spread = np.sum(gradient @ np.nan_to_num(joint) * gradient, axis=1)
         uncertain = abs(genetic) @ ~unknown > 0
         errors = np.where(uncertain, np.sqrt(np.maximum(spread, 0)), np.nan)
-    return table(groups.columns(), estimate=estimates, std_error=errors)
+    result = table(groups.columns(), estimate=estimates, std_error=errors)
+    if encoding.family is None:
+        return result
+    random = total @ sparse.diags_array((entries[:, 0] < len(encoding.terms)).astype(float))
+    own, every = genetic @ values, random @ values
+    observed = observed_heritability(outcome, own, every) + 0 * estimates
+    if joint is not None:  # by the delta method, with the mean taken as known
+        moves = 1e-6 * np.eye(2)
+        slopes = [observed_heritability(outcome, own + a, every + b) - observed for a, b in moves]
+        gradient = (
+            slopes[0][:, None] * genetic.toarray() + slopes[1][:, None] * random.toarray()
+        ) / 1e-6
+        errors = np.sqrt(np.maximum(np.sum(gradient @ np.nan_to_num(joint) * gradient, axis=1), 0))
+        errors = np.where(uncertain, errors, np.nan)
+    both = result, table(groups.columns(), estimate=observed, std_error=errors)
+    scales = np.repeat(["liability", "observed"], len(result))
+    return pd.concat(both, ignore_index=True).assign(scale=scales)[["scale", *result.columns]]
 
 
 def _uninformed(

@@ -30,6 +30,8 @@ class Estimates:
     """All that the tables need, without genotypes, kinships or design matrices.
 
     The fields that `Solution` also has mean the same. Every term's ``values`` are filled in.
+    With a family, ``fitted`` holds means, ``linear`` their linear predictors, and ``weights`` the
+    records' weights or trials.
     """
 
     encoding: Encoding
@@ -47,6 +49,8 @@ class Estimates:
     tables: dict[str, dict[str, np.ndarray]]
     carried: np.ndarray | None
     restricted: bool = True
+    linear: np.ndarray | None = None
+    weights: Any = None
 
 
 @dataclass(eq=False)
@@ -87,6 +91,15 @@ class Outcome:
             carried=solution.carried,
             restricted=solution.restricted,
         )
+        if family := solution.family:
+            weights = design.residual.weights
+            estimates = replace(
+                estimates,
+                encoding=replace(design.encoding, family=family),
+                fitted=family.mean(fitted),
+                linear=fitted,
+                weights=np.ones(len(fitted)) if weights is None else weights,
+            )
         return cls(estimates, solution.inference, design)
 
     @property

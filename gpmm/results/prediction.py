@@ -15,7 +15,7 @@ from gpmm.design.levels import Levels
 from gpmm.design.matching import describe_unmatched
 from gpmm.design.records import predictor_columns
 from gpmm.design.row_products import one_hot
-from gpmm.errors import DataError, listing, warn
+from gpmm.errors import DataError, OptionError, listing, warn
 from gpmm.formula import TRAIT
 from gpmm.results.genetic_terms import find_genetics
 from gpmm.results.groups import distinct
@@ -66,6 +66,15 @@ def with_errors(
     labels = {TRAIT: np.tile(traits, len(index))} if outcome.encoding.spec.multivariate else {}
     figures = {"estimate": cells.T.ravel(), "std_error": errors.T.ravel()}
     return pd.DataFrame(labels | figures, index=index.repeat(len(traits)))
+
+
+def on_scale(outcome: Outcome, linear: np.ndarray, scale: str) -> np.ndarray:
+    """Linear predictors as they are, or as a family's means."""
+    if scale not in ("link", "response"):
+        raise OptionError(f"scale must be 'response' or 'link', not {scale!r}.")
+    if scale == "link" or (family := outcome.encoding.family) is None:
+        return linear
+    return np.where(np.isnan(linear), np.nan, family.mean(np.nan_to_num(linear)))
 
 
 def of_records(outcome: Outcome, values: np.ndarray) -> pd.Series | pd.DataFrame:

@@ -71,7 +71,8 @@ def weight(outcome: Outcome, number: int) -> np.ndarray:
             residual = design.residual
             if residual.known is not None:
                 return np.array(residual.known.matrix.diagonal().mean())
-            return np.array(1.0 if residual.weights is None else np.mean(1 / residual.weights))
+            single = residual.weights is None or design.family  # a family's is that of one trial
+            return np.array(1.0 if single else np.mean(1 / np.asarray(residual.weights)))
         term, size = design.terms[number], len(labels.sides) // len(labels.side_factors)
         if labels.spline:
             return np.diag([_spread(part) for part in _inner_parts(term, size)])

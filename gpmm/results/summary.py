@@ -27,6 +27,9 @@ def model_facts(encoding: Encoding) -> dict[str, str]:
         "Random": " + ".join(term.label for term in encoding.terms) or "none",
         "Residual": _residual(encoding),
     }
+    if family := encoding.family:
+        del result["Residual"]
+        result["Family"] = f"{family.name}, with the {family.link} link"
     return result | ({"Weights": encoding.weights} if encoding.weights else {}) | describe(encoding)
 
 
@@ -61,6 +64,8 @@ def main_tables(outcome: Outcome) -> dict[str, pd.DataFrame]:
         tables["Heritability"] = heritability(outcome, None, "record")
     if len(outcome.encoding.fixed.kept):
         tables["Fixed effects"] = fixed_effects.coefficients(outcome)
+    if outcome.encoding.family and outcome.encoding.family.parameters:
+        tables["Parameters of the family"] = pd.DataFrame(outcome.estimates.tables["family"])
     return tables
 
 

@@ -182,7 +182,8 @@ class VarianceMethods:
         -------
         DataFrame
             ``estimate`` and ``std_error`` by environment, trait or value of the covariate. An
-            estimate that the records cannot inform is NaN.
+            estimate that the records cannot inform is NaN. With a family, ``scale`` says whether a
+            row is of the ``liability`` or of the ``observed`` record.
 
         Examples
         --------

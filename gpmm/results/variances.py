@@ -126,7 +126,8 @@ def as_given(outcome: Outcome) -> dict[str, Any]:
             value = float(value.iloc[0, 0])
         if part.autocorrelations:
             value = {"variance": value, **labels.given_autocorrelations(part.autocorrelations)}
-        result[name] = value
+        if labels is not outcome.encoding.residual or outcome.encoding.family is None:
+            result[name] = value
     return result
 
 

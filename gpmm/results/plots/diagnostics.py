@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from gpmm.errors import ModelError, OptionError, suggestion
+from gpmm.results.generalised import scaled_residuals
 from gpmm.results.outcome import Outcome
 from gpmm.results.plots.canvas import ACCENT, DIVERGING, panels, styled
 from gpmm.results.prediction import of_records
@@ -30,10 +31,11 @@ def residuals(outcome: Outcome, trait: str | None = None) -> Figure:
     figure, (left, right) = panels(2, columns=2, height=3.2)
     left.axhline(0, color="0.7", linewidth=0.8)
     left.plot(fitted[kept], errors[kept], ".", color=ACCENT, alpha=0.4, markersize=4)
-    left.set(xlabel=f"Fitted {name}", ylabel="Residual")
+    title = "Deviance residual" if outcome.encoding.family else "Residual"
+    left.set(xlabel=f"Fitted {name}", ylabel=title)
     right.axline((0, errors.mean()), slope=errors.std(), color="0.7", linewidth=0.8)
     right.plot(quantiles, errors[kept], ".", color=ACCENT, markersize=4)
-    right.set(xlabel="Normal quantile", ylabel="Residual")
+    right.set(xlabel="Normal quantile", ylabel=title)
     return figure
 
 
@@ -107,6 +109,6 @@ def _one_trait(outcome: Outcome, trait: str | None) -> tuple[str, np.ndarray, np
         raise OptionError(f"There is no trait {name!r}. {suggestion(name, traits)}")
     fitted, errors = (
         pd.DataFrame(of_records(outcome, values))[name].to_numpy()
-        for values in (estimates.fitted, estimates.response - estimates.fitted)
+        for values in (estimates.fitted, scaled_residuals(outcome, "deviance"))
     )
     return name, fitted, errors
