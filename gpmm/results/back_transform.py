@@ -42,6 +42,8 @@ def back_transformed(
 
 
 def _inverse_of(outcome: Outcome, trait: int) -> Function:
+    if outcome.encoding.family:
+        return outcome.encoding.family.mean
     name = str(outcome.encoding.traits[trait])
     written = next((own for own in outcome.encoding.spec.responses if str(own) == name), None)
     return partial(_undone, written, name)

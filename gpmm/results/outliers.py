@@ -11,6 +11,7 @@ from gpmm.progress import tracked
 from gpmm.results.combinations import Combinations
 from gpmm.results.differences import adjusted, two_sided
 from gpmm.results.frames import table
+from gpmm.results.generalised import studentised
 from gpmm.results.outcome import Outcome
 from gpmm.results.small_samples import is_exact
 from gpmm.results.variance_information import FittedCovariance
@@ -44,6 +45,8 @@ def outliers(outcome: Outcome, level: float) -> pd.DataFrame:
 
 def _studentised(outcome: Outcome, design: Design) -> np.ndarray:
     """``P y`` over the root of the diagonal of ``P``: the test of a shift in each record alone."""
+    if design.family:
+        return studentised(outcome, design)
     residual, estimates = design.residual, outcome.estimates
     own = outcome.variances(len(design.terms))[residual.groups]
     own = own if residual.weights is None else own / residual.weights

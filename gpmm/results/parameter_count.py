@@ -8,7 +8,8 @@ from gpmm.solvers import Solution
 
 def count_parameters(design: Design, solution: Solution) -> int:
     """Held values do not count. A held variance can leave its autocorrelations to be estimated."""
-    count = 0
+    family = solution.family
+    count = len(family.parameters) - getattr(family, "held", 0) if family else 0
     for part, found in zip(design.components, solution.components, strict=True):
         given, own = part.given, len(part.structure.autocorrelations)
         axes = max(len(found.autocorrelations) - own, 0)

@@ -78,7 +78,7 @@ def default_method(outcome: Outcome) -> str | None:
 
 
 def is_generalised(outcome: Outcome) -> bool:
-    return getattr(outcome.estimates, "family", None) is not None
+    return outcome.encoding.family is not None
 
 
 def small_sample(outcome: Outcome, df: str) -> SmallSample:

@@ -10,6 +10,7 @@ from scipy.signal import correlate
 
 from gpmm.design.matching import match_labels
 from gpmm.errors import ModelError, OptionError, suggestion
+from gpmm.results.generalised import scaled_residuals
 from gpmm.results.outcome import Outcome
 from gpmm.results.plots.canvas import ACCENT, panels, styled
 from gpmm.results.prediction import of_records
@@ -23,12 +24,12 @@ def variogram(outcome: Outcome, trait: str | None = None, site: Any = None) -> F
 
     Pairs are taken within sites, and pooled over them unless ``site`` names one.
     """
-    field, estimates = outcome.estimates.records.field, outcome.estimates
+    field = outcome.estimates.records.field
     if field is None:
         raise ModelError(
             "A variogram needs numeric columns 'row' and 'col', with one plot per cell."
         )
-    residuals = pd.DataFrame(of_records(outcome, estimates.response - estimates.fitted))
+    residuals = pd.DataFrame(of_records(outcome, scaled_residuals(outcome, "pearson")))
     if (name := residuals.columns[0] if trait is None else trait) not in residuals.columns:
         raise OptionError(f"There is no trait {name!r}. {suggestion(name, residuals.columns)}")
     errors = residuals[name].to_numpy()
