@@ -73,7 +73,7 @@ def read_table(
     >>> import gpmm
     >>> pheno = gpmm.read_table("data/pheno.csv", missing=[-999])
     >>> list(pheno.columns[:2])
-    ['line', 'env']
+    ['line', 'family']
     """
     chosen(decimal, "decimal", ".,")
     chosen(format, "format", ["table", "tassel"])
