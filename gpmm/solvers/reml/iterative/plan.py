@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpmm.linalg.threads import blas_threads
 from gpmm.machine import ELEMENTS, FLOPS
 from gpmm.relationships import Dense, Relationship
 from gpmm.relationships.relationship import Products
@@ -68,7 +69,8 @@ class Plan:
             term.relationship = source.computed_by(products) if products else source
             for _, levels in term.blocks:
                 if (key := (id(source), levels.tobytes())) in self.formed and key not in made:
-                    made[key] = Dense(source.block(levels).astype(term.dtype, copy=False))
+                    with blas_threads(FLOPS * source.block_seconds(len(levels))):
+                        made[key] = Dense(source.block(levels).astype(term.dtype, copy=False))
                     if model.context:
                         model.context.advance("forming kinships", len(made))
                 elif key not in made:

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from gpmm.solvers.base import Context
 from gpmm.solvers.reml.iterative import IterativeForm, form
+from gpmm.solvers.reml.iterative.prediction import _denoised
 from gpmm.solvers.reml.parameters import ParameterSpace
 from gpmm.solvers.solution import ValuePart
 from tests.solvers.reml.cases import design_of
@@ -119,3 +120,10 @@ def test_single_precision_and_loose_solves_keep_three_digits(name, monkeypatch):
     state, dense, directions = evaluated(name)
     close(state.derivatives(directions)[1], dense.derivatives(directions)[1], 0.03)
     close(state.effects()[1][0], dense.effects(0)[0], 1e-3)
+
+
+def test_denoising_draws_equals_together_and_leaves_one_apart():
+    truth = np.r_[np.zeros(3000), np.full(1000, 1.5), 4]
+    noisy = truth + np.random.default_rng(0).normal(0, 0.18, len(truth))
+    found = _denoised(noisy, 0.18)
+    assert np.std(found - truth) < 0.06 and abs(found[-1] - noisy[-1]) < 0.06
