@@ -103,7 +103,7 @@ def _explained(
 
 def _check(choice: Choice, design: Design, context: Context) -> None:
     solver = choice.solver
-    if obstacle := solver.obstacle(design):
+    if obstacle := _obstacle(solver, design):
         others = _alternatives(design, context)
         raise ModelError(f"Method {solver.name!r} cannot fit {obstacle.rstrip('.')}. {others}")
     cost = solver.cost(design, choice.options, context)
@@ -112,6 +112,13 @@ def _check(choice: Choice, design: Design, context: Context) -> None:
             f"Method {solver.name!r} would need about {gigabytes(cost.memory)} of memory for this "
             f"model, and {gigabytes(context.memory)} is available. {_alternatives(design, context)}"
         )
+
+
+def _obstacle(solver: Solver, design: Design) -> str | None:
+    """A solver's own `obstacle` may know nothing of families."""
+    if design.family and not solver.capabilities.families:
+        return f"the family {design.family.name!r}"
+    return solver.obstacle(design)
 
 
 def _alternatives(design: Design, context: Context) -> str:
@@ -124,7 +131,7 @@ def _alternatives(design: Design, context: Context) -> str:
 def _fits(name: str, design: Design, context: Context, seconds: float = math.inf) -> bool:
     try:
         solver = get_solver(name)
-        if solver.obstacle(design):
+        if _obstacle(solver, design):
             return False
         cost = solver.cost(design, solver.options(), context)
     except GpmmError:  # another package's solver that fails to load is no alternative
