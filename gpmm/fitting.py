@@ -95,6 +95,8 @@ def fit(
     start_variances: Variances | None = None,
     fixed_variances: Variances | None = None,
     residual_covariance: Any = None,
+    family: str | None = None,
+    link: str | None = None,
     method: str = "auto",
     reml: bool = True,
     seed: int | None = DEFAULT_SEED,
@@ -128,6 +130,10 @@ def fit(
         Variances or covariance matrices by term, to start from or to hold.
     residual_covariance : matrix, or list or mapping of blocks, optional
         A known covariance among the records, such as a first stage's `Fit.blues_covariance`.
+    family : {"gaussian", "binomial", "poisson", "negative-binomial", "ordinal"}, optional
+        The response's distribution. By default Gaussian, with a warning if it looks binary.
+    link : {"logit", "probit", "cloglog", "log"}, optional
+        By default ``logit`` for classes, and ``log`` for counts.
     method : str
         A name from `list_solvers`. ``"auto"`` takes AI-REML wherever it is affordable.
     reml : bool
@@ -171,6 +177,8 @@ def fit(
         start_variances=start_variances,
         fixed_variances=fixed_variances,
         residual_covariance=residual_covariance,
+        family=family,
+        link=link,
     )
     return fit_design(design, method, options, resources, time.perf_counter() - start)
 

@@ -115,6 +115,8 @@ model = together(
         metavar="FILE",
         help="Known, among the records, laid out as a kinship.",
     ),
+    click.option("--family", help="binomial, poisson, negative-binomial or ordinal."),
+    click.option("--link", help="logit, probit, cloglog or log."),
     click.option(
         "--reml/--ml", default=None, help="The likelihood; by default the restricted one."
     ),

@@ -55,7 +55,18 @@ def model_arguments(flags: dict[str, Any]) -> dict[str, Any]:
     # A mistake in a formula shows before any large file is read.
     spec = gpmm.parse_model(flags["formula"], random=flags["random"], residual=flags["residual"])
     ids = [flags["id"], *(name for term in spec.random for name in term.id_columns)]
-    same = ("formula", "random", "residual", "id", "weights", "seed", "memory", "progress")
+    same = (
+        "formula",
+        "random",
+        "residual",
+        "id",
+        "weights",
+        "seed",
+        "memory",
+        "progress",
+        "family",
+        "link",
+    )
     data, genotypes = read_data(flags["data"], flags, ids), read_markers(flags["genotypes"], flags)
     kernels = _kernels(flags, genotypes)
     spent = flags["single_step"] and not any(term.markers for term in spec.random)

@@ -111,8 +111,13 @@ class Family(ABC):
     def parameter_names(self) -> list[str]:
         return []
 
+    @property
+    def coordinates(self) -> np.ndarray:
+        """The free parameters, on the scale of `derivatives`."""
+        return np.array(self.parameters)
+
     def moved(self, step: np.ndarray) -> Self:
-        """With its free parameters moved, in the coordinates of `derivatives`."""
+        """With its `coordinates` moved."""
         return self
 
     def room(self, step: np.ndarray) -> np.ndarray:

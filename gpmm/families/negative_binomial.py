@@ -55,6 +55,10 @@ class NegativeBinomial(Poisson):
     def parameter_names(self) -> list[str]:
         return ["theta"]
 
+    @property
+    def coordinates(self) -> np.ndarray:
+        return np.log(self.parameters)
+
     def moved(self, step: np.ndarray) -> Self:
         return replace(self, parameters=(min(self.theta * float(np.exp(step[0])), LARGEST_THETA),))
 

@@ -94,6 +94,10 @@ class Ordinal(Family):
     def parameter_names(self) -> list[str]:
         return [f"{lower}|{upper}" for lower, upper in pairwise(self.classes)]
 
+    @property
+    def coordinates(self) -> np.ndarray:
+        return np.array(self.parameters[self.held :])
+
     def moved(self, step: np.ndarray) -> Self:
         thresholds = self.parameters + np.r_[np.zeros(self.held), step]
         return replace(self, parameters=tuple(thresholds.tolist()))

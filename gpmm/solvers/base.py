@@ -36,6 +36,8 @@ class Capabilities:
 
     def obstacle(self, design: Design) -> str | None:
         """The first part of a design that lies outside these capabilities."""
+        if design.family and not self.families:
+            return f"the family {design.family.name!r}"
         for term in design.terms:
             if (
                 term.kind not in self.terms

@@ -10,7 +10,9 @@ from gpmm.design import Design, Given
 from gpmm.errors import ModelError
 from gpmm.linalg.least_squares import LeastSquares
 from gpmm.solvers.base import Context, Cost
+from gpmm.solvers.reml.costs import expected_evaluations
 from gpmm.solvers.reml.form import Direction, Form, State, VarianceParameters
+from gpmm.solvers.reml.laplace.errors import Excess
 from gpmm.solvers.reml.laplace.mode import Mode, ModeSearch
 from gpmm.solvers.reml.laplace.reweighting import RecordReweighting, SparseReweighting
 from gpmm.solvers.reml.prediction import Terms
@@ -51,7 +53,8 @@ class LaplaceForm(Form):
 
     name = "laplace"
 
-    def __init__(self, design: Design, working: Design, linear: str) -> None:
+    def __init__(self, design: Design, working: Design, linear: str, cost: Cost) -> None:
+        self._step_seconds = cost.seconds / _STEPS / expected_evaluations(working)
         self.design, self.reml, self.looseness = working, False, 1e-6
         reweighting = _REWEIGHTINGS[linear][1](working)
         self.components = reweighting.components
@@ -63,14 +66,15 @@ class LaplaceForm(Form):
         return cheapest(working_design(design), "auto", context)[1]
 
     def evaluate(self, parameters: VarianceParameters) -> "LaplaceState":
-        return LaplaceState(self.design, self.search.find(parameters, self.looseness))
+        mode = self.search.find(parameters, self.looseness)
+        return LaplaceState(self.design, mode, Excess(self.search, mode, self._step_seconds))
 
 
 class LaplaceState(State):
-    """Its errors are those of the working model, widened by those of the family's parameters."""
+    """Its errors are those of the working model, with those of the coefficients corrected."""
 
-    def __init__(self, design: Design, mode: Mode) -> None:
-        self.design, self.mode, self.loglik = design, mode, mode.loglik
+    def __init__(self, design: Design, mode: Mode, excess: Excess) -> None:
+        self.design, self.mode, self.loglik, self.excess = design, mode, mode.loglik, excess
         working = self.working = mode.working
         residual = replace(working.components[-1], values=working.weights**-0.5)
         working.components = (*working.components[:-1], residual)
@@ -95,12 +99,10 @@ class LaplaceState(State):
         return self.working.effects()
 
     def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray:
-        root = self._widening(combinations)
-        return self.working.fixed_covariance(combinations) + root @ root.T
+        return self.working.fixed_covariance(combinations) + self.excess.among(combinations)
 
     def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray:
-        root = self._widening(combinations)
-        return self.working.fixed_variances(combinations) + np.sum(root**2, axis=1)
+        return self.working.fixed_variances(combinations) + self.excess.among(combinations, True)
 
     def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
         return self.working.effect_variances(term, force)
@@ -114,7 +116,7 @@ class LaplaceState(State):
         found = self.working.combination_variances(terms, force, fixed)
         if found is None or fixed is None:
             return found
-        return found + np.sum(self._widening(fixed) ** 2, axis=1)
+        return found + self.excess.among(fixed, True)
 
     def combination_covariance(
         self, terms: Terms, force: bool, fixed: sparse.csr_array | None = None
@@ -122,8 +124,4 @@ class LaplaceState(State):
         found = self.working.combination_covariance(terms, force, fixed)
         if found is None or fixed is None:
             return found
-        return found + (root := self._widening(fixed)) @ root.T
-
-    def _widening(self, combinations: sparse.csr_array) -> np.ndarray:
-        """A root of what the family's parameters add to the covariance of fixed combinations."""
-        return combinations @ self.mode.fixed_slopes @ np.linalg.cholesky(self.mode.own_covariance)
+        return found + self.excess.among(fixed)

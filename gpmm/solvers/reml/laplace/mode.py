@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmm.design import Design
-from gpmm.families import Family
+from gpmm.families import Derivatives, Family
 from gpmm.linalg.anderson import Anderson
 from gpmm.solvers.reml.form import VarianceParameters
 from gpmm.solvers.reml.laplace.reweighting import RecordReweighting, SparseReweighting, Working
@@ -33,6 +33,11 @@ class Effects:
     alpha: np.ndarray
     random: np.ndarray
     family: Family
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        """Of what the likelihood is maximised over at given variances."""
+        return np.r_[self.fixed, self.family.coordinates]
 
     def moved(self, step: np.ndarray) -> "Effects":
         """A step lists changes in the order of the fields."""
@@ -106,15 +111,31 @@ class ModeSearch:
             effects, position = effects.moved(step), position + step
         raise np.linalg.LinAlgError("The random effects have no mode at these variances.")
 
+    def curvature(self, mode: Mode, directions: np.ndarray) -> np.ndarray:
+        """Minus the second derivatives by `Effects.coordinates`, times some directions that are
+        about a standard error long. The mode follows each to first order."""
+        here, working, count = mode.effects, mode.working, len(mode.effects.fixed)
+        steps, weights = 1e-4 * directions, working.weights[:, None]
+        slopes = here.family.derivatives(self.y, self.weights, self.eta(here)).score_slopes
+        response = slopes @ steps[count:] / weights - self.design.fixed @ steps[:count]
+        alpha = working.solve(response)
+        steps = np.r_[steps[:count], alpha, response - alpha / weights, steps[count:]]
+        scores = []
+        for effects in (here, *map(here.moved, steps.T)):
+            found, beside = self._linearised(effects.family, self.eta(effects), working.parameters)
+            _, pull, _, own_pull = _pulls(found, beside)
+            scores.append(
+                np.r_[(found.score + pull) @ self.design.fixed, found.own_score + own_pull]
+            )
+        return (scores[0] - np.array(scores[1:])).T / 1e-4
+
     def _restart(self, parameters: VarianceParameters) -> Effects:
         """A step from the last ``eta``, whose ``alpha`` does not hold at other variances."""
         last, incidence = self._last, self.design.fixed
-        found = last.family.derivatives(self.y, self.weights, self._eta)
-        working = self.linear.at(parameters, self._floored(found.information))
+        found, working = self._linearised(last.family, self._eta, parameters)
         response = self._eta - self.offset + found.score / working.weights
-        fixed = working.project((response + self._last_gradient / working.weights)[:, None])[0][
-            :, 0
-        ]
+        pulled = response + self._last_gradient / working.weights
+        fixed = working.project(pulled[:, None])[0][:, 0]
         response -= incidence @ fixed
         alpha = working.solve(response[:, None])[:, 0]
         bare = Effects(last.fixed, 0 * alpha, 0 * alpha, last.family)
@@ -130,11 +151,8 @@ class ModeSearch:
     ) -> tuple[np.ndarray, float, Mode, Merit]:
         """The step, twice its gain, the mode if that is negligible, and what the step raises."""
         eta, family, incidence = self.eta(effects), effects.family, self.design.fixed
-        found = family.derivatives(self.y, self.weights, eta)
-        working = self.linear.at(parameters, self._floored(found.information))
-        weights, variances = working.weights, working.leverages / working.weights
-        gradient = -variances * found.skew / 2
-        pull = working.solve((gradient / weights)[:, None])[:, 0]
+        found, working = self._linearised(family, eta, parameters)
+        (gradient, pull, direct, own_pull), weights = _pulls(found, working), working.weights
         response, slopes = eta - self.offset + found.score / weights, found.score_slopes
         # The first column is the step at the family's present parameters; the others follow them.
         columns = np.c_[response + gradient / weights, slopes / weights[:, None]]
@@ -145,8 +163,6 @@ class ModeSearch:
         moves = np.r_[fixed, alpha, random]
         moves[:, 0] -= np.r_[effects.fixed, effects.alpha, effects.random]
         shifts = incidence @ moves[: len(fixed)] + moves[-len(eta) :]
-        direct = -variances @ found.information_slopes / 2
-        own_pull = direct + (gradient - pull) / weights @ slopes
         own_score = found.own_score + own_pull + shifts[:, 0] @ slopes
         own_covariance = _inverse(found.own_information - slopes.T @ shifts[:, 1:])
         own = family.room(own_covariance @ own_score)
@@ -169,14 +185,27 @@ class ModeSearch:
         logliks = effects.family.loglik(self.y, self.weights, self.eta(effects))
         return float(logliks.sum() - effects.alpha @ effects.random / 2)
 
-    def _floored(self, information: np.ndarray) -> np.ndarray:
-        return np.maximum(information, _LEAST_WEIGHT * self.weights)
+    def _linearised(
+        self, family: Family, eta: np.ndarray, parameters: VarianceParameters
+    ) -> tuple[Derivatives, Working]:
+        found = family.derivatives(self.y, self.weights, eta)
+        weights = np.maximum(found.information, _LEAST_WEIGHT * self.weights)
+        return found, self.linear.at(parameters, weights)
 
     def _scales(self, mode: Mode) -> np.ndarray:
         """What makes the entries of a step comparable: about their inverse standard errors."""
         weights = mode.working.weights
         fixed, own = weights @ self.design.fixed.power(2), 1 / mode.own_covariance.diagonal()
         return np.sqrt(np.r_[fixed, 0 * weights, weights, own])
+
+
+def _pulls(found: Derivatives, working: Working) -> tuple[np.ndarray, ...]:
+    """The gradient of the log-determinant's term by ``eta``, and what is left of it once the mode
+    follows; and the same two by the family's parameters."""
+    weights, variances = working.weights, working.leverages / working.weights
+    gradient, direct = -variances * found.skew / 2, -variances @ found.information_slopes / 2
+    pull = working.solve((gradient / weights)[:, None])[:, 0]
+    return gradient, pull, direct, direct + (gradient - pull) / weights @ found.score_slopes
 
 
 def _shortened(merit: Merit, effects: Effects, step: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ from gpmm.design import Design
 from gpmm.errors import listing
 from gpmm.families import Binomial, NegativeBinomial, Ordinal
 from gpmm.families.negative_binomial import LARGEST_THETA
+from gpmm.solvers.reml.laplace.errors import UNBOUNDED
 from gpmm.solvers.reml.laplace.form import LaplaceState
 
-_UNBOUNDED = 1e4  # the sampling variance, on the link's scale, of what has no finite estimate
 _HUGE = 30.0  # a variance on the link's scale at which all but the certain outcomes vanish
 
 
@@ -25,10 +25,10 @@ def _separation(design: Design, state: LaplaceState) -> list[str]:
     certain = state.working.weights < 1e-6
     if said or not certain.any() or not design.fixed.shape[1]:
         return []
-    if not (count := np.sum(state.fixed_variances(design.fixed[certain]) > _UNBOUNDED)):
+    if not (count := np.sum(state.working.fixed_variances(design.fixed[certain]) > UNBOUNDED)):
         return []
-    variances = state.fixed_variances(sparse.eye_array(design.fixed.shape[1], format="csr"))
-    loose = variances * abs(design.fixed).max(axis=0).toarray().ravel() ** 2 > _UNBOUNDED
+    variances = state.working.fixed_variances(sparse.eye_array(design.fixed.shape[1], format="csr"))
+    loose = variances * abs(design.fixed).max(axis=0).toarray().ravel() ** 2 > UNBOUNDED
     fixed = design.encoding.fixed if design.encoding else None
     names = np.array(fixed.coding.names)[fixed.kept] if fixed else np.arange(len(loose))
     return [

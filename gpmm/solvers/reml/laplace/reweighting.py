@@ -23,7 +23,8 @@ from gpmm.solvers.reml.equations import Assembly, MixedModelEquations
 from gpmm.solvers.reml.form import VarianceParameters
 from gpmm.solvers.reml.projection import ProjectedState, Traces, WhitenedState
 from gpmm.solvers.reml.shares import RecordCovariance
-from gpmm.solvers.reml.sparse import _column_seconds, _SparseState
+from gpmm.solvers.reml.sparse import SparseState
+from gpmm.solvers.reml.sparse_cost import column_seconds
 
 _HELD: Traces = np.zeros(1), np.zeros(0)  # of the residual, which has no parameter
 
@@ -75,7 +76,7 @@ class SparseReweighting:
         return _SparseWorking(self, weights, *self._last)
 
 
-class _SparseWorking(_SparseState, Working):
+class _SparseWorking(SparseState, Working):
     def __init__(
         self,
         form: SparseReweighting,
@@ -87,7 +88,7 @@ class _SparseWorking(_SparseState, Working):
     ) -> None:
         self.design, self.reml, self.components = form.design, False, form.components
         self.equations, self.assembly, self.parameters = form.equations, form.assembly, parameters
-        self.seconds_per_column = _column_seconds(form.equations)
+        self.seconds_per_column = column_seconds(form.equations)
         self.weights = self._values = weights
         steps = np.arange(len(weights) + 1)
         self._precision = sparse.csr_array((weights, steps[:-1], steps))

@@ -1,0 +1,83 @@
+"""Generalised models beside glmmTMB and glmer, and the bias of Laplace's approximation.
+
+    python -m benchmarks.generalised [crossed] [mice] [bias]
+
+``seconds`` is the median of five fits with the data in memory, or of three for the peers.
+"""
+
+import statistics
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import gpmm
+from benchmarks import harness
+from gpmm.genetics.simulation import simulate_pedigree
+from gpmm.relationships import Additive, Markers
+
+Row = dict[str, Any]
+_CROSSED = "r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)"
+_PEER = """
+times <- replicate(3, system.time(fit <<- {call}({formula}, data, family = binomial))[["elapsed"]])
+report(seconds = median(times), loglik = as.numeric(logLik(fit)))
+"""
+
+
+def _timed(*arguments: Any, **model: Any) -> Row:
+    runs = [harness.timed(gpmm.fit, *arguments, **model, family="binomial") for _ in range(5)]
+    fit, seconds = runs[0][0], statistics.median(seconds for _, seconds in runs)
+    assert fit.converged
+    return {"program": "gpmm", "seconds": seconds, "first": runs[0][1], "loglik": fit.loglik}
+
+
+def crossed() -> Iterator[Row]:
+    data = pd.read_csv(harness.shared() / "data/trials/verbagg.csv.gz")
+    yield (own := _timed(_CROSSED, data))
+    for package, call in (("glmmTMB", "glmmTMB"), ("lme4", "glmer")):
+        if peer := harness.run_r(package, _PEER.format(call=call, formula=_CROSSED), data=data):
+            yield {"program": call, **peer, "speedup": peer["seconds"] / own["seconds"]}
+
+
+def mice() -> Iterator[Row]:
+    folder = harness.shared() / "data/mice"
+    data, genotypes = pd.read_csv(folder / "pheno.csv"), gpmm.read_genotypes(folder / "mice.bed")
+    data["heavy"] = data["Obesity.BMI"] > data["Obesity.BMI"].median()
+    yield _timed("heavy ~ 1", data, random="snp", genotypes=genotypes, id=data.columns[0])
+
+
+def bias(repeats: int = 20) -> Iterator[Row]:
+    """Probit liabilities of heritability 0.4, with a record or five for each individual."""
+    pedigree = simulate_pedigree(animals=1000).pedigree
+    genotypes = gpmm.simulate(lines=500, markers=1000).genotypes
+    rng, variance = np.random.default_rng(0), 0.4 / 0.6
+    for title, kernel, related in (
+        ("pedigree of 1,000", pedigree, Additive(pedigree)),
+        ("markers of 500 lines", genotypes, Markers(genotypes)),
+    ):
+        scale = related.scale(np.arange(related.n_levels))
+        for records in (1, 5):
+            found = []
+            for _ in range(repeats):
+                true = related.values(related.sample(rng, 1))[:, 0] * np.sqrt(variance / scale)
+                sick = np.sum(true + rng.normal(size=(records, len(true))) > 0.5, axis=0)
+                data = pd.DataFrame({"id": kernel.ids, "k": sick, "well": records - sick})
+                model = {"random": "vm(id, K)", "kernels": {"K": kernel}, "link": "probit"}
+                fit = gpmm.fit("cbind(k, well) ~ 1", data, family="binomial", **model)
+                share = fit.varcomp.estimate[0] * scale / variance
+                found.append((share, fit.heritability().estimate[0]))
+            (share, heritability), error = np.mean(found, axis=0), np.std(found, axis=0)[0]
+            yield {
+                "kernel": title,
+                "records": records,
+                "share_of_variance": share,
+                "its_error": error / np.sqrt(repeats - 1),
+                "heritability": heritability,
+            }
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ("crossed", "mice", "bias"):
+        harness.show(list({"crossed": crossed, "mice": mice, "bias": bias}[name]()))

@@ -1,0 +1,113 @@
+"""Standard errors from the second derivatives of Laplace's likelihood itself.
+
+The working model's information guides the steps well, but ignores how the weights follow the
+parameters. Where that is affordable, differences of the score take its place.
+"""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from gpmm.linalg.threads import blas_threads
+from gpmm.solvers.reml.laplace.mode import Mode, ModeSearch
+from gpmm.solvers.reml.steps import Iterate
+from gpmm.solvers.reml.uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from gpmm.solvers.reml.laplace.form import LaplaceForm, LaplaceState
+
+UNBOUNDED = 1e4  # the sampling variance, on the link's scale, of what has no finite estimate
+_MOST_VARIANCES = 12  # each costs a search for the mode
+_MOST_SECONDS = 5.0  # for the coefficients, each of which costs a step of that search
+
+
+class Maximum(Iterate):
+    """The last iterate, which works out the uncertainty of its variances."""
+
+    state: "LaplaceState"
+    _observed: np.ndarray | None = None
+
+    @property
+    def information(self) -> np.ndarray:
+        return super().information if self._observed is None else self._observed
+
+    def uncertainty(self, form: "LaplaceForm") -> Uncertainty:
+        space, average = self.space, Uncertainty(self)
+        rows = len(space.directions) + np.flatnonzero(space.free)
+        inside = np.isfinite(average.errors[rows])
+        irregular = (
+            not block.structure.linear
+            or (block.component.width > 1 and block.boundary(self.vector).any())
+            for block in space.estimated
+        )
+        if any(irregular) or average.uninformed.any() or not 0 < inside.sum() <= _MOST_VARIANCES:
+            return average
+        observed, here = self.information.copy(), self.state.mode.effects.coordinates
+        slopes = np.zeros((len(here), len(observed)))
+        for place in np.flatnonzero(inside):
+            vector, length = self.vector.copy(), 3e-3 / np.sqrt(observed[place, place])
+            vector[np.flatnonzero(space.free)[place]] += length
+            try:
+                beside = Maximum(form, space, vector, self.floor)
+            except np.linalg.LinAlgError:
+                return average
+            observed[inside, place] = (self.gradient - beside.gradient)[inside] / length
+            slopes[:, place] = (beside.state.mode.effects.coordinates - here) / length
+        observed = (observed + observed.T) / 2
+        if np.linalg.eigvalsh(observed[np.ix_(inside, inside)])[0] <= 0:
+            return average
+        self._observed = observed
+        result = Uncertainty(self)
+        self.state.excess.from_variances = slopes @ result.root[rows]
+        return result
+
+
+class Excess:
+    """How far the covariance of the coefficients and the family's parameters exceeds that of the
+    working model's coefficients.
+
+    Attributes
+    ----------
+    from_variances : (p + q, any) a root of what the uncertainty of the variances adds
+    """
+
+    def __init__(self, search: ModeSearch, mode: Mode, step_seconds: float) -> None:
+        self._search, self._mode, self._step_seconds = search, mode, step_seconds
+        self.from_variances = np.zeros((len(mode.effects.coordinates), 0))
+
+    def among(self, combinations: sparse.csr_array, diagonal: bool = False) -> np.ndarray:
+        """For (r, p) combinations of the coefficients."""
+        basis, signs = self._factors
+        rows = combinations @ basis[: combinations.shape[1]]
+        return rows**2 @ signs if diagonal else rows * signs @ rows.T
+
+    @property
+    def of_family(self) -> np.ndarray:
+        count = len(self._mode.own_covariance)
+        return self.among(sparse.eye_array(len(self.from_variances), format="csr")[-count:])
+
+    @cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The excess is ``basis diag(signs) basis'``."""
+        mode, size = self._mode, len(self.from_variances)
+        own = np.r_[mode.fixed_slopes, np.eye(len(mode.own_covariance))]
+        basis = np.c_[self.from_variances, own := own @ np.linalg.cholesky(mode.own_covariance)]
+        signs = np.ones(basis.shape[1])
+        if not 0 < size * self._step_seconds <= _MOST_SECONDS:
+            return basis, signs
+        count, working = len(mode.effects.fixed), own @ own.T
+        working[:count, :count] += mode.working.fixed_covariance(
+            sparse.eye_array(count, format="csr")
+        )
+        reach = abs(self._search.design.fixed).max(axis=0).toarray().ravel()
+        if np.max(working.diagonal() * np.r_[reach**2, np.ones(size - count)]) > UNBOUNDED:
+            return basis, signs
+        with blas_threads():
+            root = np.linalg.cholesky(working)
+            relative = root.T @ self._search.curvature(mode, root)
+        values, vectors = np.linalg.eigh((relative + relative.T) / 2)
+        if values[0] <= 0:
+            return basis, signs
+        return np.c_[basis, root @ vectors], np.r_[signs, 1 / values - 1]
