@@ -1,10 +1,11 @@
 """PEGS, THGS and FLM beside bWGR: time, peak memory, convergence and accuracy.
 
-    python -m benchmarks.fast_methods [--no-peer] [CASE ...]
+    python -m benchmarks.fast_methods [--no-peer] [--no-command] [CASE ...]
 
-``seconds`` is the least of a few whole calls of ``gpmm.fit`` with the data in memory, as is the
-peer's on the small cases. ``first_call`` is the first in a new process, and ``command`` is
-``gpmm fit`` from files to tables. Both find the compiled kernels cached on disk.
+``seconds`` is the median of three or more whole calls of ``gpmm.fit`` with the data in memory, as
+is the peer's. The chip cases give ``gpmm.fit`` the path of the ``.bed`` file, so they include its
+reading. ``first_call`` is the first in a new process, and ``command`` is ``gpmm fit`` from files
+to tables. Both find the compiled kernels cached on disk.
 """
 
 import subprocess
@@ -38,10 +39,11 @@ class Case:
     residual: str | None = "diag(env)"
     methods: tuple[str, ...] = ("pegs", "thgs")
     peer: str | None = None
-    repeats: int = 1
+    repeats: int = 3
     command: bool = False
     first_environment: bool = False
-    peer_once: bool = False  # where it takes minutes
+    peer_repeats: int = 3
+    from_file: bool = False
 
     def files(self) -> tuple[Path, Path]:
         if self.scenario is None:
@@ -49,20 +51,19 @@ class Case:
         folder = scenario_folder(self.scenario)
         return folder / "pheno.csv", folder / "genotypes.bed"
 
-    def load(self) -> tuple[pd.DataFrame, gpmm.Genotypes]:
+    def load(self) -> tuple[pd.DataFrame, Any]:
         table, genotypes = self.files()
         data = pd.read_csv(table)
         if self.first_environment:
             data = data[data.env == data.env.min()]
-        return data, gpmm.read_genotypes(genotypes)
+        return data, genotypes if self.from_file else gpmm.read_genotypes(genotypes)
 
     def accuracy(self, genotypes: gpmm.Genotypes, effects: np.ndarray) -> float:
         """Of (markers, environments) effects, over all lines."""
         if self.scenario is None:
             return np.nan
         true = np.load(scenario_folder(self.scenario) / "truth.npz")["effects"]
-        both = np.c_[effects, true[:, : effects.shape[1]]]
-        values = np.concatenate([genotypes.centred(rows) @ both for rows in genotypes.strips()])
+        values = genotypes.centred_matrix().times(np.c_[effects, true[:, : effects.shape[1]]])
         return accuracy(*np.split(values, 2, axis=1))
 
 
@@ -70,13 +71,15 @@ CASES = {
     "wheat-10": Case("wheat-10", peer="mrr_float", repeats=15, command=True),
     "soy-disjoint-10": Case("soy-disjoint-10", peer="mrr_float", repeats=5, command=True),
     "soy-10": Case("soy-10", peer="mrr_float", repeats=5, command=True),
-    "soy-50": Case("soy-50", peer="mrr_float", repeats=5, peer_once=True, command=True),
-    "soy-100": Case("soy-100", peer="mrr_float", repeats=5, peer_once=True, command=True),
+    "soy-50": Case("soy-50", peer="mrr_float", repeats=5, command=True),
+    "soy-100": Case("soy-100", peer="mrr_float", repeats=5, peer_repeats=1, command=True),
     "soy-400": Case("soy-400"),
     "dense-50": Case("dense-50"),
     "flm-one": Case("soy-10", "snp", None, ("flm",), "em_de", 3, first_environment=True),
     "soy-plots": Case(None, "snp + env:set", None, ("flm", "pegs", "thgs")),
     "needles-large": Case("needles-large", "snp + snp:env", None),
+    "chip-20k": Case("chip-20k", "snp", None, ("thgs",), first_environment=True, from_file=True),
+    "chip-mxe": Case("chip-mxe", "snp + snp:env", None, ("thgs",), from_file=True),
 }
 
 
@@ -89,8 +92,9 @@ def ours(case: Case, method: str) -> dict[str, Any]:
         fit = None  # the last fit must not count towards this one's memory
         fit, seconds = timed(gpmm.fit, formula, data, method=method, progress=False, **model)
         times.append(seconds)
-    row = {"seconds": min(times), "median": np.median(times[1:]), "first_call": times[0]}
+    row = {"seconds": np.median(times[1:]), "first_call": times[0]}
     row["peak_gb"] = peak_gigabytes()
+    genotypes = gpmm.read_genotypes(genotypes) if case.from_file else genotypes
     table = fit.marker_effects()
     if "env" in table:
         table = table.pivot(index="marker", columns="env", values="effect").reset_index()
@@ -120,8 +124,7 @@ def theirs(case: Case) -> dict[str, Any] | None:
     wide = data.pivot(index="line", columns="env", values="yield")
     wide = wide if case.first_environment else wide.reindex(genotypes.ids)
     dosages = genotypes.read()[pd.Index(genotypes.ids).get_indexer(wide.index)]
-    repeats = 1 if case.peer_once else case.repeats
-    result = getattr(bwgr, str(case.peer))(wide.to_numpy(), dosages, repeats=repeats)
+    result = getattr(bwgr, str(case.peer))(wide.to_numpy(), dosages, repeats=case.peer_repeats)
     if result is not None:
         result["accuracy"] = case.accuracy(genotypes, result.pop("effects"))
         if isinstance(iterations := result.pop("iterations"), int):
@@ -130,7 +133,9 @@ def theirs(case: Case) -> dict[str, Any] | None:
 
 
 def main() -> None:
-    names = [name for name in sys.argv[1:] if name != "--no-peer"] or list(CASES)
+    names = [name for name in sys.argv[1:] if name not in ("--no-peer", "--no-command")] or list(
+        CASES
+    )
     if unknown := set(names) - set(CASES):
         sys.exit(f"Unknown cases {sorted(unknown)}. Choose from {', '.join(CASES)}.")
     for name in names:
@@ -138,7 +143,7 @@ def main() -> None:
         peer = theirs(case) if case.peer and "--no-peer" not in sys.argv else None
         for method in case.methods:
             row = {"case": name, "method": method, **isolated(ours, case, method)}
-            if case.command:
+            if case.command and "--no-command" not in sys.argv:
                 row["command"] = command(case, method)
             if peer:
                 row["times_faster"] = peer["seconds"] / row["seconds"]

@@ -2,7 +2,7 @@
 
 ``Y`` is (lines, environments) with NaN for unobserved cells, and ``X`` (lines, markers) has no
 missing calls. Each function returns None where bWGR is not installed, and otherwise ``seconds``
-for the fit alone, ``peak_gb``, and (markers, environments) ``effects``.
+for the median fit alone, ``peak_gb``, and (markers, environments) ``effects``.
 """
 
 from typing import Any
@@ -13,7 +13,7 @@ from benchmarks.harness import run_r
 
 _SCRIPT = """
 X <- sweep(X, 2, colMeans(X)); Y[is.nan(Y)] <- NA
-seconds <- min(sapply(seq_len({repeats}), function(i) system.time(fit <<- {call})[["elapsed"]]))
+seconds <- median(sapply(seq_len({repeats}), function(i) system.time(fit <<- {call})[["elapsed"]]))
 report(seconds = seconds, effects = as.vector(fit$b), iterations = c(fit$Its, NA)[1])
 """
 

@@ -5,9 +5,11 @@ from operator import iadd
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from gpmm.linalg.cells import Cells
 from gpmm.linalg.centred import CentredGenotypes, slices
+from gpmm.linalg.eigenbasis import NEGLIGIBLE
 from gpmm.linalg.threads import parallel
 
 _INNER_STEPS = 2
@@ -41,15 +43,18 @@ class Sketch:
         buckets = Cells(rng.permutation(count) % rank, np.arange(count), rank, count)
         signs = rng.choice(np.array([-1, 1], dtype), count)
         images = genotypes.times(genotypes.cell_sums(buckets, signs * roots).astype(dtype).T)
-        basis = _orthonormal_rows(images.T * roots)[1] * roots
-        self.values, self.vectors = _orthonormal_rows(genotypes.transposed_times(basis.T).T)
+        basis = _orthonormal_rows(images.T * roots, _by_cholesky)[1] * roots
+        self.values, self.vectors = _orthonormal_rows(
+            genotypes.transposed_times(basis.T).T, _by_eigenvectors
+        )
         self.rest = self.values[-1] if len(self.values) else 0.0
 
     def divide(self, rows: np.ndarray, strengths: np.ndarray) -> np.ndarray:
         """Each of (k, markers) rows times the approximate inverse, at its (k, 1) strength."""
-        rest, narrow = 1 / (1 + strengths * self.rest), rows.astype(self.vectors.dtype)
-        gains = (1 / (1 + strengths * self.values) - rest).astype(narrow.dtype)
-        out, vectors = rows * rest, self.vectors
+        vectors, rest = self.vectors, 1 / (1 + strengths * self.rest)
+        gains = (1 / (1 + strengths * self.values) - rest).astype(vectors.dtype)
+        narrow = rows.astype(vectors.dtype, copy=False)
+        out = narrow * rest.astype(vectors.dtype)
         scores = (
             gains
             * sum(_by_strips(lambda at: vectors[:, at] @ narrow[:, at].T, vectors, len(rows))).T
@@ -59,6 +64,7 @@ class Sketch:
 
     def refine(self, rows: np.ndarray, first: np.ndarray, strengths: np.ndarray) -> np.ndarray:
         """A few conjugate-gradient steps for each row, from its `divide`."""
+        rows = rows.astype(float)
         result, direction, product = np.zeros_like(rows), first, _dots(rows, first)
         for _ in range(_INNER_STEPS):
             values = self._genotypes.times(direction.T.astype(self.vectors.dtype)) * self._weights
@@ -81,7 +87,7 @@ def _by_strips(work: Callable[[slice], Any], matrix: np.ndarray, others: int) ->
 
 def _dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Row by row, and never quite zero, as they are divided by."""
-    return np.einsum("ij,ij->i", left, right)[:, None] + 1e-300
+    return np.einsum("ij,ij->i", left, right, dtype=float)[:, None] + 1e-300
 
 
 def _sample(
@@ -98,16 +104,31 @@ def _sample(
     return genotypes.rows(rows), draws[rows] * interval
 
 
-def _orthonormal_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Squared singular values and right singular vectors, without those lost in rounding."""
+def _by_eigenvectors(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Squared singular values, and the map to the right singular vectors."""
+    values, vectors = np.linalg.eigh(gram)
+    kept = np.flatnonzero(values > NEGLIGIBLE * values.max(initial=0))[::-1]
+    return values[kept], (vectors[:, kept] / np.sqrt(values[kept])).T
+
+
+def _by_cholesky(gram: np.ndarray) -> tuple[None, np.ndarray]:
+    """The map to any orthonormal basis, in a tenth of the time."""
+    factor, pivots, rank, _ = lapack.dpstrf(gram, NEGLIGIBLE * gram.diagonal().max(), lower=1)
+    result = np.zeros((rank, len(gram)))
+    if rank:
+        result[:, pivots[:rank] - 1] = np.tril(lapack.dtrtri(factor[:rank, :rank], lower=1)[0])
+    return None, result
+
+
+def _orthonormal_rows(matrix: np.ndarray, whiten: Callable[..., Any]) -> tuple[Any, np.ndarray]:
+    """An orthonormal basis of some rows, without the directions that are lost in rounding."""
 
     def gram(span: slice) -> np.ndarray:
         precise = matrix[:, span].astype(float, copy=False)
         return precise @ precise.T
 
-    values, vectors = np.linalg.eigh(sum(_by_strips(gram, matrix, len(matrix))))
-    kept = np.flatnonzero(values > 1e-10 * values.max(initial=0))[::-1]
-    rotation = (vectors[:, kept] / np.sqrt(values[kept])).T.astype(matrix.dtype)
-    out = np.empty((len(kept), matrix.shape[1]), matrix.dtype)
+    values, rotation = whiten(sum(_by_strips(gram, matrix, len(matrix))))
+    rotation = rotation.astype(matrix.dtype)
+    out = np.empty((len(rotation), matrix.shape[1]), matrix.dtype)
     _by_strips(lambda at: np.matmul(rotation, matrix[:, at], out=out[:, at]), matrix, len(out))
-    return values[kept], out
+    return values, out

@@ -20,7 +20,7 @@ from gpmm.linalg.two_bit_calls import (
     kernels,
 )
 
-_OUTPUTS = 4096  # lines of a result that stay in the second-level cache beside the tables
+_OUTPUTS = 3072  # lines of a result that stay in the second-level cache beside the tables
 _LOOK_UP = 4.0  # the cost of looking up a line of columns, in decoded columns of float32
 
 
@@ -150,7 +150,7 @@ class TwoBitGenotypes(CentredGenotypes):
             out[:, count:] = self._decoded_sums(rows, starts, values[:, count:].T.ravel()).T
         if count:
             # Columns that sum to zero need no centring of the codes, and lose no digits to it.
-            means = values[:, :count].mean(axis=0, dtype=float).astype(values.dtype)
+            means = values[:, :count].mean(axis=0)
             centred, part = values[:, :count] - means, out[:, :count]
             self._table_sums((-1, 0, 1, 0), centred, part)
             if "totals" not in self._kept:

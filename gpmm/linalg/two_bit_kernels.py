@@ -13,7 +13,7 @@ from gpmm.compiled import compiled
 from gpmm.linalg.two_bit_packing import swap_bits
 from gpmm.linalg.vectors import convert, line_width, load, load_line, prefetch, store, total
 
-TABLES = 8  # bytes looked up for each load and store of the result
+TABLES = 16  # bytes looked up for each load and store of the result
 ENTRIES = 256 + 21  # the gap spreads the tables' common entries over the sets of the cache
 _AHEAD = 48  # rows between asking memory for a line and using it
 _RUN = 256  # rows added in the working precision before moving to double
@@ -92,7 +92,7 @@ def table_transposed_times(
 ) -> None:
     """Adds the transposed rows times (rows, line) ``right`` to (markers, line) ``out``.
 
-    ``values`` is (codes,), the same for every marker. The rows come in multiples of 32.
+    ``values`` is (codes,), the same for every marker. The rows come in multiples of ``4 * TABLES``.
     """
     turned, width = np.empty(64 * TABLES, np.uint32), line_width(out)
     codes = turned.view(np.uint8)

@@ -96,11 +96,12 @@ class ProductEngine(Engine):
         self._strengths = np.maximum(strengths, 0)[:, None]
 
     def propose(self, scores: np.ndarray, penalty: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        block = self.block
-        gradient = block.sums(scores) - penalty
+        block, transform = self.block, self._transform.astype(self.block.dtype)
+        gradient = block.sums(scores)
+        gradient -= penalty
         if block.scales is not None:
             gradient /= np.sqrt(block.scales)
-        canonical = mix(self._transform, gradient)
+        canonical = mix(transform, gradient.astype(block.dtype, copy=False))
         sketch, strengths = self._sketch, self._strengths
         if sketch is None:
             solved = canonical / (1 + strengths * self._values)
@@ -110,7 +111,7 @@ class ProductEngine(Engine):
             count = np.sum(hardness > max(_HARD, 2 * np.median(strengths) * sketch.rest))
             if len(hard := hard[:count]):
                 solved[hard] = sketch.refine(canonical[hard], solved[hard], strengths[hard])
-        step = mix(self._transform.T, solved)
+        step = mix(transform.T, solved.astype(block.dtype, copy=False))
         if block.scales is not None:
             step /= np.sqrt(block.scales)
         return step, block.values(step)

@@ -1,16 +1,21 @@
 """The mixed-model equations, solved a step at a time without being formed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
+from operator import call
+from typing import Any
 
 import numpy as np
 
 from gpmm.linalg.least_squares import LeastSquares
+from gpmm.linalg.threads import parallel
 from gpmm.solvers.gauss_seidel.blocks import EffectBlock
 from gpmm.solvers.gauss_seidel.engines import Engine
 from gpmm.solvers.gauss_seidel.response import Response
 
 DEPTH = 4  # earlier steps kept
+_THREADED_FROM = 200_000  # effects and records
 
 
 class MixedModelEquations:
@@ -51,6 +56,12 @@ class MixedModelEquations:
         """Each block's current effects."""
         return self._split(self._effects)
 
+    def _together(self, *jobs: Callable[[], Any]) -> list[Any]:
+        """Runs independent jobs, side by side if the arrays are long."""
+        if len(self._effects) + len(self.residuals) < _THREADED_FROM:
+            return [job() for job in jobs]
+        return parallel(call, jobs)
+
     def _split(self, stacked: np.ndarray) -> list[np.ndarray]:
         pairs = zip(self.blocks, self._parts, strict=True)
         return [stacked[part].reshape(block.shape) for block, part in pairs]
@@ -78,11 +89,14 @@ class MixedModelEquations:
                 self._shifts[slot] -= self._absorb(self._images[slot])
         for engine in self._engines:
             engine.prepare(precisions)
-        self._penalise(self._effects, self._penalty)
-        for slot in range(kept):
-            if slot != self.n_steps % (DEPTH + 1):  # that one is about to be replaced
-                self._penalise(self._steps[slot], self._penalties[slot])
-                self._measure(slot, slot + 1)
+
+        def refresh(slot: int) -> None:
+            self._penalise(self._steps[slot], self._penalties[slot])
+            self._measure(slot, slot + 1)
+
+        replaced = self.n_steps % (DEPTH + 1)
+        slots = [partial(refresh, slot) for slot in reversed(range(kept)) if slot != replaced]
+        self._together(*slots, partial(self._penalise, self._effects, self._penalty))
 
     def _measure(self, slot: int, kept: int) -> None:
         """Fills in the curvature between one step and the first few."""
@@ -103,22 +117,28 @@ class MixedModelEquations:
             step, values = engine.propose(remaining, penalty)
             self._steps[slot, part] = step.ravel()
             image += values
-        self._shifts[slot] = -self._absorb(image)
-        self._penalise(self._steps[slot], self._penalties[slot])
-        self._measure(slot, kept)
-
-        slopes = self._images[:kept] @ scores - self._steps[:kept] @ self._penalty
+        penalise = partial(self._penalise, self._steps[slot], self._penalties[slot])
+        self._shifts[slot] = -self._together(partial(self._absorb, image), penalise)[0]
+        slopes = self._together(
+            lambda: self._images[:kept] @ scores - self._steps[:kept] @ self._penalty,
+            partial(self._measure, slot, kept),
+        )[0]
         lengths = np.sqrt(self._gram.diagonal()[:kept])
         lengths[lengths == 0] = 1
         gram = self._gram[:kept, :kept] / np.outer(lengths, lengths) + 1e-8 * np.eye(kept)
         mixture = np.linalg.solve(gram, slopes / lengths) / lengths
-        for history in (self._steps, self._penalties, self._shifts, self._images):
+
+        def move(history: np.ndarray, total: np.ndarray, add: np.ufunc = np.add) -> None:
             history[slot] = mixture @ history[:kept]
+            add(total, history[slot], out=total)
+
+        self._together(
+            partial(move, self._images, self.residuals, np.subtract),
+            partial(move, self._steps, self._effects),
+            partial(move, self._penalties, self._penalty),
+            partial(move, self._shifts, self.fixed),
+        )
         row = self._gram[:kept, :kept] @ mixture
         row[slot] = gain = float(row @ mixture)
         self._gram[slot, :kept] = self._gram[:kept, slot] = row
-        self._effects += self._steps[slot]
-        self._penalty += self._penalties[slot]
-        self.fixed += self._shifts[slot]
-        self.residuals -= image
         return float(np.sqrt(max(gain, 0) / self._total)) if self._total else 0.0

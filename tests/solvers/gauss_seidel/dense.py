@@ -30,6 +30,9 @@ def compile_model(formula, data, genotypes, random, residual=None, **arguments):
     spec = gpmm.parse_model(formula, random=random, residual=residual)
     if "snp" in formula + (random or ""):
         arguments["genotypes"] = genotypes
+    if "kernels" in arguments:
+        kernels = arguments["kernels"].items()
+        arguments["kernels"] = {k: v for k, v in kernels if f", {k})" in formula + str(random)}
     return gpmm.compile_design(spec, data, id="line", **arguments)
 
 

@@ -10,7 +10,7 @@ from gpmm.genetics import centring
 from gpmm.linalg import centred
 from gpmm.linalg.threads import allowing_threads
 from gpmm.solvers import Context, get_solver
-from gpmm.solvers.gauss_seidel import plan, sweeps
+from gpmm.solvers.gauss_seidel import equations, plan, sweeps
 from tests.solvers.gauss_seidel.dense import Dense, compile_model, fitted, trial
 
 DATA, GENOTYPES = trial()
@@ -91,6 +91,7 @@ def test_single_precision_compact_and_threaded_paths_agree(name, options, monkey
     monkeypatch.setattr(plan.BlockPlan, "dtype", np.dtype("f4"))
     monkeypatch.setattr(plan.BlockPlan, "rank", 8)
     monkeypatch.setattr(sweeps, "_SEGMENT", 16)
+    monkeypatch.setattr(equations, "_THREADED_FROM", 0)
     with allowing_threads(2):
         found = gpmm.solve(design := build(name), "thgs", **options)
     assert found.converged

@@ -32,8 +32,7 @@ KERNELS = {
 
 
 def build(random, formula="y ~ env", data=DATA, residual=None, **more):
-    kernels = {name: one for name, one in KERNELS.items() if f", {name})" in formula + str(random)}
-    return compile_model(formula, data, GENOTYPES, random, residual, kernels=kernels, **more)
+    return compile_model(formula, data, GENOTYPES, random, residual, kernels=KERNELS, **more)
 
 
 def solved(design, method, **options):
