@@ -104,6 +104,15 @@ class CentredGenotypes:
         """``Z'V`` for (individuals,) or (individuals, k) values."""
         return _by_columns(self._transposed_times, values, *self.shape[::-1])
 
+    def normal_times(self, weights: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """``Z' (weights * Z B)`` for (individuals, 1) weights, centring each strip once."""
+
+        def work(span: tuple[int, int]) -> np.ndarray:
+            strips = self._strips(slice(*span), effects.shape[1], effects.dtype)
+            return _add_up(z.T @ (weights[rows] * (z @ effects)) for rows, z in strips)
+
+        return _add_up(self._share(work))
+
     def gram(self) -> np.ndarray:
         """``Z Z'``, in double precision."""
         width = max(512, (1 << 22) // max(1, self.shape[0]))

@@ -67,8 +67,8 @@ class Sketch:
         rows = rows.astype(float)
         result, direction, product = np.zeros_like(rows), first, _dots(rows, first)
         for _ in range(_INNER_STEPS):
-            values = self._genotypes.times(direction.T.astype(self.vectors.dtype)) * self._weights
-            image = direction + strengths * self._genotypes.transposed_times(values).T
+            narrow = direction.T.astype(self.vectors.dtype)
+            image = direction + strengths * self._genotypes.normal_times(self._weights, narrow).T
             length = product / _dots(direction, image)
             result += length * direction
             rows = rows - length * image

@@ -35,6 +35,9 @@ class TwoBitGenotypes(CentredGenotypes):
         """The codes' own means."""
         return self.means - self.calls.lowest
 
+    def normal_times(self, weights: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        return self.transposed_times(weights * self.times(effects))
+
     def gram(self) -> np.ndarray:
         if self.calls.has_gaps or self.shape[1] >= 1 << 22:
             return super().gram()

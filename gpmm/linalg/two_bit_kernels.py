@@ -11,7 +11,17 @@ import numpy as np
 
 from gpmm.compiled import compiled
 from gpmm.linalg.two_bit_packing import swap_bits
-from gpmm.linalg.vectors import convert, line_width, load, load_line, prefetch, store, total
+from gpmm.linalg.vectors import (
+    HELPER,
+    convert,
+    line_width,
+    load,
+    load_line,
+    prefetch,
+    store,
+    total,
+    zero,
+)
 
 TABLES = 16  # bytes looked up for each load and store of the result
 ENTRIES = 256 + 21  # the gap spreads the tables' common entries over the sets of the cache
@@ -19,13 +29,13 @@ _AHEAD = 48  # rows between asking memory for a line and using it
 _RUN = 256  # rows added in the working precision before moving to double
 
 
-@compiled(forceinline=True)
+@compiled(**HELPER)
 def _marker(byte: int, position: int) -> int:
     """The marker, within its panel, at one of a byte's four positions."""
     return 16 * (4 * (byte % 4) + position) + byte // 4
 
 
-@compiled(forceinline=True)
+@compiled(**HELPER)
 def _extend(
     tables: np.ndarray, table: int, used: np.ndarray, count: int, shift: int, step: Any, width: int
 ) -> None:
@@ -35,7 +45,7 @@ def _extend(
         store(tables, (at + shift) * width, load_line(tables, at * width) + step)
 
 
-@compiled(forceinline=True)
+@compiled(**HELPER)
 def _looked_up(tables: np.ndarray, codes: np.ndarray, at: int, stride: int, width: int) -> Any:
     even = load_line(tables, codes[np.uintp(at)] * width)
     odd = load_line(tables, (ENTRIES + codes[np.uintp(at + stride)]) * width)
@@ -65,7 +75,7 @@ def table_times(
     for panel in range(len(words)):
         for first in range(0, 64, TABLES):
             for table in range(TABLES):
-                tables[table * ENTRIES] = 0
+                store(tables, table * ENTRIES * width, zero(load_line(tables, 0)))
                 count = 1
                 for position in range(4):
                     marker = 256 * panel + _marker(first + table, position)
@@ -98,7 +108,7 @@ def table_transposed_times(
     codes = turned.view(np.uint8)
     for first in range(0, len(rows), 4 * TABLES):
         for table in range(TABLES):
-            tables[table * ENTRIES] = 0
+            store(tables, table * ENTRIES * width, zero(load_line(tables, 0)))
             count = 1
             for position in range(4):
                 row = load_line(right, (first + 4 * table + position) * width)
@@ -128,7 +138,7 @@ def table_transposed_times(
                     store(out, place, load_line(out, place) + found)
 
 
-@compiled(forceinline=True)
+@compiled(**HELPER)
 def _plane(words: np.ndarray, panel: int, rows: np.ndarray, i: int, plane: Any) -> Any:
     start = panel * words.shape[1]
     prefetch(words, 16 * (start + rows[np.uintp(min(i + _AHEAD, len(rows) - 1))]))
@@ -136,7 +146,7 @@ def _plane(words: np.ndarray, panel: int, rows: np.ndarray, i: int, plane: Any) 
     return (word >> plane[0]) & (word >> plane[1]) & plane[2]
 
 
-@compiled(forceinline=True)
+@compiled(**HELPER)
 def _decoded(word: Any, slot: int, like: np.ndarray) -> Any:
     """The codes in one of the first eight slots, times ``4 ** slot``."""
     return convert(word & (3 << 2 * slot), like)
@@ -162,13 +172,13 @@ def decoded_times(
         for group in range(len(effects)):
             for slot in range(16):
                 own = load(effects, group * effects.shape[1] + 256 * panel + 16 * slot)
-                store(scaled, 16 * slot, own * 0.25 ** (slot % 8))
+                store(scaled, 16 * slot, own * (1 / (1 << 2 * (slot % 8))))
             end = starts[group + 1] - 1
             for i in range(starts[group], end + 1, 4):
                 j, k, n = min(i + 1, end), min(i + 2, end), min(i + 3, end)
                 a, b = _plane(words, panel, rows, i, plane), _plane(words, panel, rows, j, plane)
                 c, d = _plane(words, panel, rows, k, plane), _plane(words, panel, rows, n, plane)
-                p = q = r = s = convert(a & 0, scaled)
+                p = q = r = s = zero(load(scaled, 0))
                 for half in range(2):
                     for slot in range(8):
                         own = load(scaled, 128 * half + 16 * slot)
@@ -198,7 +208,7 @@ def decoded_transposed_times(
     out: np.ndarray,
 ) -> None:
     """Adds to (groups, markers) ``out`` the rows' planes times their weights."""
-    sums, zero = np.zeros(256, weights.dtype), weights.dtype.type(0)
+    sums, nothing = np.zeros(256, weights.dtype), weights.dtype.type(0)
     for panel in range(first, last):
         for group in range(len(out)):
             for start in range(starts[group], starts[group + 1], _RUN):
@@ -209,8 +219,8 @@ def decoded_transposed_times(
                     b = _plane(words, panel, rows, j, plane)
                     c = _plane(words, panel, rows, k, plane)
                     d = _plane(words, panel, rows, n, plane)
-                    p, q = weights[i], weights[j] if j > i else zero
-                    r, s = weights[k] if k > j else zero, weights[n] if n > k else zero
+                    p, q = weights[i], weights[j] if j > i else nothing
+                    r, s = weights[k] if k > j else nothing, weights[n] if n > k else nothing
                     for half in range(2):
                         for slot in range(8):
                             at = 128 * half + 16 * slot
@@ -220,6 +230,6 @@ def decoded_transposed_times(
                         a, b, c, d = a >> 16, b >> 16, c >> 16, d >> 16
                 for slot in range(16):
                     at = group * out.shape[1] + 256 * panel + 16 * slot
-                    own = convert(load(sums, 16 * slot), out) * 0.25 ** (slot % 8)
+                    own = convert(load(sums, 16 * slot), out) * (1 / (1 << 2 * (slot % 8)))
                     store(out, at, load(out, at) + own)
-                sums[:] = 0
+                    store(sums, 16 * slot, zero(load(sums, 0)))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpmm.compiled import compiled
-from gpmm.linalg.vectors import load, store
+from gpmm.linalg.vectors import HELPER, load, store
 
 
 @compiled()
@@ -48,7 +48,7 @@ def unpack(words: np.ndarray, rows: np.ndarray, lowest: int, out: np.ndarray) ->
                 target[j] = np.int8(-127) if codes[j] == 3 else np.int8(codes[j] + lowest)
 
 
-@compiled(forceinline=True)
+@compiled(**HELPER)
 def swap_bits(low: Any, high: Any, shift: int, mask: int) -> tuple[Any, Any]:
     """Exchanges the masked bits of ``high`` with those ``shift`` further up in ``low``."""
     moved = ((low >> shift) ^ high) & mask

@@ -11,8 +11,10 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+# For a kernel's helpers: always part of their caller, so that no vector passes through memory.
+HELPER = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 LANES = 16
 LINE = 64  # bytes in a line of the cache
 
@@ -104,6 +106,12 @@ def convert(typing: Any, vector: Any, array: Any) -> Any:
 
 
 @intrinsic
+def zero(typing: Any, vector: Any) -> Any:
+    """Zeros like a vector."""
+    return vector(vector), lambda context, *_: context.get_constant_null(vector)
+
+
+@intrinsic
 def total(typing: Any, vector: Any) -> Any:
     """The sum of a vector of floats."""
 
@@ -123,20 +131,18 @@ def _pick(builder: Any, value: Any, lanes: Any) -> Any:
 
 
 def _define(operation: Any, instruction: str, **flags: Any) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            first, second = arguments
-            if not isinstance(right, Vector):
-                single = builder.insert_element(first, second, ir.IntType(32)(0))
-                second = _pick(builder, single, [0] * left.count)
-            return getattr(builder, instruction)(first, second, **flags)
+    @type_callable(operation)
+    def _(typing: Any) -> Any:
+        return lambda left, right: left if isinstance(left, Vector) else None
 
-        return left(left, left if isinstance(right, Vector) else left.dtype), build
-
-    @overload(operation)
-    def _(left, right):  # type: ignore[no-untyped-def]
-        return (lambda left, right: apply(left, right)) if isinstance(left, Vector) else None
+    @lower_builtin(operation, Vector, types.Any)
+    def _(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (left, right), (first, second) = signature.args, arguments
+        if not isinstance(right, Vector):
+            second = context.cast(builder, second, right, left.dtype)
+            single = builder.insert_element(first, second, ir.IntType(32)(0))
+            second = _pick(builder, single, [0] * left.count)
+        return getattr(builder, instruction)(first, second, **flags)
 
 
 _define(operator.add, "fadd", flags=["contract"])

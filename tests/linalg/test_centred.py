@@ -58,6 +58,8 @@ def test_blocks_and_cross_products(pair):
     for operator, dense in (pair, (pair[0].rows(ROWS), pair[1][ROWS])):
         operator = pickle.loads(pickle.dumps(operator))
         assert_allclose(operator.gram(), dense @ dense.T, atol=1e-10)
+        found = operator.normal_times(dense[:, :1], dense[:2].T)
+        assert_allclose(found, dense.T @ (dense[:, :1] * (dense @ dense[:2].T)), atol=1e-9)
         assert_allclose(operator.row_squares(), (dense**2).sum(axis=1))
         assert_allclose(operator.dense(), dense, atol=1e-12)
         rows, columns = np.array([9, 2]), np.array([500, 3, 260])

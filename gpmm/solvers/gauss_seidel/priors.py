@@ -41,7 +41,8 @@ class Prior:
         """The covariance's inverse, in the same shape."""
         if self.covariance.ndim == 1:
             return 1 / self.covariance
-        return np.linalg.inv(self.covariance / self.scale) / self.scale
+        root = np.linalg.inv(np.linalg.cholesky(self.covariance / self.scale))
+        return root.T @ root / self.scale
 
     def matrix(self) -> np.ndarray:
         return np.diag(self.covariance) if self.covariance.ndim == 1 else self.covariance

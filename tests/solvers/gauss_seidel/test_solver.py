@@ -216,3 +216,10 @@ def test_nonlinear_weights_follow_the_slides(engine):
     assert_allclose(solution.terms[0].effects.T, dense.effects[0], atol=1e-6)
     with pytest.raises(gpmm.GpmmError, match="eigenvectors"):
         gpmm.solve(design, "pegs", nonlinear=0.5, eigenvectors=True)
+
+
+def test_a_held_covariance_of_rank_one_in_many_environments():
+    data, genotypes = trial(lines=25, envs=10)
+    held = {"us(env):snp": np.outer(*[np.linspace(1, 2, 10)] * 2) / 50}
+    design = compile_model("y ~ env", data, genotypes, "us(env):snp", fixed_variances=held)
+    assert_solves_equations(design, gpmm.solve(design, "pegs", tol=1e-8), 1e-4)
