@@ -1,6 +1,7 @@
 """The factor methods: ``python -m benchmarks.many_traits [CASE ...] [--peer-folds N]``.
 
-maize          megalmm beside the package MegaLMM on the five folds of the real maize trials
+maize          megalmm at its defaults, until converged, on the five folds of the real maize trials
+maize-peer     1,500 iterations of it on those folds, beside the package MegaLMM
 maize-others   thgs, sem and fa under REML on the same folds
 wheat-2000     sem beside bWGR's XSEMF
 expression-N   1,000 megalmm iterations on 665 lines and N simulated traits, such as 2000 or 20000
@@ -18,8 +19,9 @@ from benchmarks.peers import bwgr, megalmm
 from gpmm.errors import GpmmWarning
 from gpmm.solvers.megalmm.diagnostics import diagnose
 
-CASES = ["maize", "maize-others", "wheat-2000", "expression-2000", "expression-20000"]
+CASES = ["maize", "maize-peer", "maize-others", "wheat-2000", "expression-2000", "expression-20000"]
 FOLDS, FACTORS = (1, 2, 3, 4, 5), 15
+MEGALMM = "megalmm", "us(env):vm(line, K)", "us(env)"
 OTHERS = {
     "thgs": ("thgs", "us(env):vm(line, K)", "diag(env)"),
     "sem": ("sem", "us(env):vm(line, K)", "diag(env)"),
@@ -52,7 +54,7 @@ def warm_up(**model):
     rng, lines = np.random.default_rng(0), [f"L{i}" for i in range(20)]
     data = pd.DataFrame(rng.normal(size=(20, 3)), columns=list("abc")).assign(line=lines)
     markers = pd.DataFrame(rng.integers(0, 3, (20, 9)), lines)
-    data.loc[0, "a"] = np.nan
+    data.loc[0, "a"] = data.loc[8:, "b"] = np.nan
     gpmm.fit("cbind(a, b, c) ~ 1", data, random="snp", genotypes=markers, id="line", **model)
 
 
@@ -70,9 +72,10 @@ def maize_folds(name, method, random, residual, options):
         predictions[test.index] = fit.predict(test)
         seconds, converged = seconds + spent, converged + fit.converged
         if method == "megalmm":
+            print(f"fold {fold}: {fit.iterations:,} iterations, {spent:.1f} s", flush=True)
             sizes.append(fit.table("diagnostics").query("quantity == 'share'")["ess"])
     row = {"method": name, "folds": len(FOLDS), "seconds/fold": seconds / len(FOLDS)}
-    row |= {"converged": converged, "ability": ability(data, predictions)}
+    row |= {"seconds": seconds, "converged": converged, "ability": ability(data, predictions)}
     return row | (mixing(sizes, seconds) if sizes else {})
 
 
@@ -104,9 +107,7 @@ def run_maize(peer_folds, iterations):
     for chains in (1, 2):
         options = {"factors": FACTORS, "iterations": iterations, "chains": chains}
         name = f"megalmm, {chains} chain{'s' * (chains > 1)}"
-        rows.append(
-            isolated(maize_folds, name, "megalmm", "us(env):vm(line, K)", "us(env)", options)
-        )
+        rows.append(isolated(maize_folds, name, *MEGALMM, options))
     if peer := maize_peer(FOLDS[:peer_folds], iterations) if peer_folds else []:
         rows = [row | {"speed-up": peer[0]["seconds/fold"] / row["seconds/fold"]} for row in rows]
     return rows + peer
@@ -203,12 +204,15 @@ def main():
     )
     parser.add_argument("cases", nargs="*", default=CASES)
     parser.add_argument("--peer-folds", type=int, default=5, help="0 leaves out every peer")
-    parser.add_argument("--iterations", type=int, help="instead of 1,500 (maize) and 1,000")
+    parser.add_argument("--iterations", type=int, help="instead of 1,500 (maize-peer) and 1,000")
+    parser.add_argument("--seed", type=int, default=0, help="of the chains in the case maize")
     arguments = parser.parse_args()
     shared()
     for case in arguments.cases:
         print(f"\n{case}")
         if case == "maize":
+            show([isolated(maize_folds, "megalmm", *MEGALMM, {"seed": arguments.seed})])
+        elif case == "maize-peer":
             show(run_maize(arguments.peer_folds, arguments.iterations or 1500))
         elif case == "maize-others":
             show([isolated(maize_folds, name, *model, {}) for name, model in OTHERS.items()])

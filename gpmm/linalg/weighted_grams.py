@@ -17,7 +17,7 @@ class WeightCurves:
 
     Attributes
     ----------
-    curves : (r, n) array, such that ``weights = coordinates(variances) @ curves``
+    nodes, curves : (r,) and (r, n), with ``weights = inverse_variances(pairs, nodes) @ curves``
     """
 
     def __init__(self, eigenvalues: np.ndarray) -> None:
@@ -31,18 +31,9 @@ class WeightCurves:
         self.curves = np.empty((rank, len(eigenvalues)))
         self.curves[:, order] = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
         self.curves *= lift[order[:rank], None] / lift
-        self._nodes = eigenvalues[order[:rank]]
-
-    def coordinates(self, variances: np.ndarray) -> np.ndarray:
-        """The (T, r) coordinates of the weightings of (T, 2) pairs ``a, b``."""
-        return inverse_variances(variances, self._nodes)
+        self.nodes = eigenvalues[order[:rank]]
 
 
 def inverse_variances(variances: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
     """The (T, n) weights of (T, 2) pairs ``a, b``, for (n,) or (T, n) eigenvalues."""
     return 1 / (variances[:, :1] * eigenvalues + variances[:, 1:])
-
-
-def weighted_grams(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The (T, q, q) cross-products of (q, n) or (T, q, n) rows under (T, n) weights."""
-    return (rows * weights[:, None, :]) @ rows.swapaxes(-1, -2)

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from gpmm.linalg.weighted_grams import WeightCurves, inverse_variances, weighted_grams
+from gpmm.linalg.dense_kernels import weighted_grams
+from gpmm.linalg.weighted_grams import WeightCurves, inverse_variances
 
 
 @pytest.mark.parametrize(
@@ -12,8 +13,10 @@ def test_few_curves_give_every_weighting_and_its_cross_products(eigenvalues):
     variances = 10 ** rng.uniform(-3, 3, (200, 2))
     curves, weights = WeightCurves(eigenvalues), inverse_variances(variances, eigenvalues)
     assert len(curves.curves) < 60
-    np.testing.assert_allclose(curves.coordinates(variances) @ curves.curves, weights, rtol=1e-6)
+    np.testing.assert_allclose(
+        inverse_variances(variances, curves.nodes) @ curves.curves, weights, rtol=1e-6
+    )
     rows = rng.normal(size=(3, len(eigenvalues)))
     np.testing.assert_allclose(
-        weighted_grams(weights, rows)[7], rows @ np.diag(weights[7]) @ rows.T
+        weighted_grams(weights, rows)[7].reshape(3, 3), rows @ np.diag(weights[7]) @ rows.T
     )

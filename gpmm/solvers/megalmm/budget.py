@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmm.design import Design
+from gpmm.machine import ELEMENTS, FLOPS
 from gpmm.solvers.base import Cost
 from gpmm.solvers.megalmm.blocks import EIGENVECTOR_CELLS, FEW_GAPS
 from gpmm.solvers.megalmm.options import MegaLmmOptions
-from gpmm.solvers.traits import FixedEffects, count_rows
+from gpmm.solvers.traits.individuals import count_individuals
+from gpmm.solvers.traits.phenotypes import count_shared_columns
 
-_FLOPS = 25e9  # one core, on narrow matrix products
 _DRAW_BYTES, _MOST_DRAWS, _LEAST_DRAWS = 7e8, 400, 24
-_PATIENCE_SECONDS, _MOST_ITERATIONS = 600, 50_000
+_MOST_SECONDS, _MOST_ITERATIONS = 600, 100_000
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Budget:
     first, most : iterations per chain before the first look at the diagnostics, and at the most
     draws : whole draws kept per chain
     step_seconds : one iteration of one chain
+    flops : in a rotation of the whole table
     """
 
     factors: int
@@ -31,11 +33,12 @@ class Budget:
     most: int
     draws: int
     step_seconds: float
+    flops: float
     cost: Cost
 
     @classmethod
     def of(cls, design: Design, options: MegaLmmOptions) -> "Budget":
-        t, n, terms = design.residual.structure.size, count_rows(design), len(design.terms)
+        t, n, terms = design.residual.structure.size, count_individuals(design), len(design.terms)
         k, cells, chains = options.factors_for(design, n), float(t) * n, options.chains
         counts = np.bincount(design.residual.groups, minlength=t).astype(float)
         partial = counts[counts < (1 - FEW_GAPS) * n]
@@ -43,22 +46,22 @@ class Budget:
         horseshoe = options.horseshoe_term(design)
         markers = 0 if horseshoe is None else design.terms[horseshoe].n_effects
 
-        products = cells * (8 * k + 100) + (t + 3 * n) * k * k * 30 + 20.0 * markers * n * k
-        products += 2 * own_cells / terms * (k + 12) + 8 * n * (cells - design.n_records)
-        products += 2.0 * n * n * ((k + 10) * (len(partial) > 0) + (terms > 1) * (3 * t + 6 * k))
-        step = terms * (products / _FLOPS + 60e-9 * t * k + 5e-4)
+        flops = cells * (8 * k + 100) + (30 * t + 8 * n) * k * k + 20.0 * markers * n * k
+        flops += 2 * own_cells / terms * (k + 12) + 8 * n * (cells - design.n_records)
+        flops += 2.0 * n * n * ((k + 10) * (len(partial) > 0) + (terms > 1) * (2 * t + 6 * k))
+        step = terms * (flops / FLOPS + (40 * t * k + 20 * n * k + 3e4) / ELEMENTS)
         first = options.iterations or options.discarded + 1000
-        patient = int(min(_PATIENCE_SECONDS / step, _MOST_ITERATIONS))
+        patient = int(min(_MOST_SECONDS / step, _MOST_ITERATIONS))
         most = options.iterations or options.max_iter or max(first, patient)
 
         draw_bytes = 2 * cells * terms + 4 * k * (t + markers) + 8 * design.fixed.shape[1]
         draws = options.draws or int(np.clip(_DRAW_BYTES / draw_bytes, _LEAST_DRAWS, _MOST_DRAWS))
-        results = sum((term.n_effects + term.n_levels) * term.n_groups for term in design.terms)
+        results = sum((m.n_effects + m.n_levels) * m.n_groups for m in design.terms)
         numbers = (2 * terms + 3) * n * n + own_cells + 2 * markers * n + results
-        numbers += cells * (2 + chains * (3 + (3 * terms + 1) * (terms > 1)))
-        numbers += cells * FixedEffects.count_shared(design) * (2 + terms)
-        numbers += chains * 3.0 * n * k * k + design.fixed.nnz
-        setup = terms * 10.0 * n**3 / _FLOPS
+        numbers += cells * (2 + chains * (3 + (terms + 1) * (terms > 1)))
+        numbers += cells * count_shared_columns(design) * (2 + terms)
+        numbers += chains * n * k * k + design.fixed.nnz
+        setup = terms * 20.0 * n**3 / FLOPS
         seconds = setup + step * min(most, options.iterations or 3 * first) * -(-chains // 2)
         cost = Cost(seconds, 8.0 * numbers + draws * draw_bytes)
-        return cls(k, min(first, most), most, max(2, draws // chains), step, cost)
+        return cls(k, min(first, most), most, max(2, draws // chains), step, 2 * cells * n, cost)

@@ -1,112 +1,170 @@
 """One Markov chain: a partially collapsed Gibbs sampler that takes the terms in turn.
 
-Given the other terms' values, the model has one kernel, and rotation by its eigenvectors makes
+Given the other terms' values, the model has one kinship, and rotation by its eigenvectors makes
 every covariance diagonal. That term's values are integrated out of the draws of the loadings, the
 variances and the factors, and are drawn last. Time and memory are linear in the number of terms.
+
+Where many cells are missing, loadings, factors and drawn cells hold one another to a random walk of
+small steps. Two iterations in three then reflect each of them about its conditional mean (Adler
+1981), which keeps the posterior, costs less than a draw, and carries on in the same direction.
 """
 
-import numpy as np
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
-from gpmm.solvers.megalmm import factor_step
-from gpmm.solvers.megalmm.model import FactorModel
+import numpy as np
+from numba.typed import List
+from numpy.random import Generator
+
+from gpmm.linalg.dense_kernels import kernel
+from gpmm.solvers.megalmm import factor_step, horseshoe, missing, moves, trait_step
+from gpmm.solvers.megalmm.blocks import Block, single
+from gpmm.solvers.megalmm.factor_step import term_part
+from gpmm.solvers.megalmm.model import FactorModel, Term
 from gpmm.solvers.megalmm.parameters import Parameters
-from gpmm.solvers.megalmm.trait_kernels import term_part
-from gpmm.solvers.megalmm.trait_step import update_shared, update_traits
+
+_CYCLE = 3  # an iteration that draws, and then those that reflect; odd, so that thinning sees both
 
 
 class Chain:
-    """A state, the (traits, rows) standardised response that it explains, and a random stream.
-
-    The response's missing cells hold starting values, and ``state.scores`` lie along the first
-    term's eigenvectors.
+    """A state, whose scores lie along the first term's eigenvectors, and a random stream.
 
     Attributes
     ----------
-    term : the term along whose eigenvectors the scores and ``adjusted`` lie
-    adjusted : the completed response less the fixed effects and the other terms' specific values
+    term : the current term, along whose eigenvectors the state lies
+    specific : (terms, traits, rows) specific values, each along its own term's eigenvectors. They
+        start at zero unless given. A lone term's are always integrated out, and there are none.
     """
 
     def __init__(
-        self, model: FactorModel, state: Parameters, response: np.ndarray, rng: np.random.Generator
+        self,
+        model: FactorModel,
+        state: Parameters,
+        rng: Generator,
+        specific: Sequence[np.ndarray] = (),
     ) -> None:
-        self.model, self.state, self.rng, self.term = model, state, rng, 0
-        self.adjusted = np.empty(response.shape, model.dtype)
-        self._responses: list[np.ndarray] = []
-        self._on_rows = [
-            spectrum.restore(part)
-            for spectrum, part in zip(model.spectra, state.trait_parts, strict=False)
-        ]
-        for block in model.blocks:
-            values = response[block.traits].astype(float)
-            for part in self._on_rows[1:]:
-                values -= part[block.traits]
-            rotated = block.spectra[0].rotate(block.take(values))
-            if len(state.shared):
-                rotated -= np.tensordot(state.shared, block.shared[0], 1)
-            self._responses.append(rotated.astype(model.dtype))
+        self.model, self.state, self.rng, self.term, self._iterations = model, state, rng, 0, 0
+        shape = model.n_terms * (model.n_terms > 1), model.n_traits, model.n_rows
+        self.specific, self._on_rows = np.zeros((2, *shape), np.float32)
+        for term, values in enumerate(specific):
+            self._set_specific(term, values)
+        self._eigenvalues = np.array([basis.values for basis in model.bases])
+        shapes = [(len(block.traits), len(block.rows)) for block in model.blocks[0]]
+        self._responses = [np.empty(shape, np.float32) for shape in shapes]
+        self._turn_to(0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_blocks"}
 
     def step(self) -> None:
         """One iteration."""
         model, state, rng = self.model, self.state, self.rng
-        for term, spectrum in enumerate(model.spectra):
-            self._turn_to(term)
-            means = factor_step.prior_means(model, state, term)
-            if len(state.shared):
-                update_shared(model, state, term, self._responses, rng)
-            factor_step.shift_factors(model, state, term, means, rng)
-            update_traits(model, state, term, self._responses, self.adjusted, rng)
-            factor_step.update_factors(model, state, term, means, self.adjusted, rng)
-            if state.trait_parts:
-                residuals = self.adjusted - state.loadings.T @ state.scores
-                pairs = state.pairs(term, slice(None))
-                part = term_part(residuals, spectrum.values[0], pairs, rng)
-                state.trait_parts[term], self._on_rows[term] = part, spectrum.restore(part)
-        factor_step.move_factors(model, state, self.term, means, rng)
+        reflect = model.reflects and self._iterations % _CYCLE > 0
+        for number, (term, blocks) in enumerate(zip(model.terms, self._blocks, strict=True)):
+            if number != self.term:
+                self._turn_to(number)
+            previous = state.residuals[: reflect * model.n_traits].copy()
+            if reflect:
+                horseshoe.draw_local_scales(state, rng)
+            else:
+                factor_step.shift_factors(state, term, rng)
+            trait_step.update_traits(state, term, blocks, reflect, rng)
+            if model.n_shared:
+                trait_step.update_shared(state, term, blocks, rng)
+            if len(model.blocks[0][0].leading) and not reflect:
+                missing.draw_leading(state, term, blocks, rng)
+            if len(model.blocks[0][-1].rows) < model.n_rows:
+                missing.complete(state, term, blocks, previous, rng)
+            factor_step.update_factors(state, term, reflect, rng)
+            if number == model.n_terms - 1:
+                moves.rescale(state, moves.shear(state, self._eigenvalues, rng), term.priors, rng)
+            self._draw_parts(term)
+        self._iterations += 1
 
     def gaussian_values(
-        self, term: int, traits: np.ndarray | slice, rng: np.random.Generator | None = None
+        self, term: int, traits: np.ndarray | slice, rng: Generator | None = None
     ) -> np.ndarray:
         """A term's (T, rows) values ``U_R + U_F Λ`` along its eigenvectors, less horseshoe markers.
 
         A lone term's ``U_R`` is drawn here, or without ``rng`` replaced by its expectation.
         """
-        state, eigenvalues = self.state, self.model.spectra[term].values[0]
-        loadings = state.loadings[:, traits].T.astype(dtype := self.model.dtype)
-        if state.trait_parts:
-            values = state.trait_parts[term][traits].copy()
-        else:
-            values = loadings @ state.scores.astype(dtype)
-            np.subtract(self.adjusted[traits], values, out=values)
-            term_part(values, eigenvalues, state.pairs(0, traits), rng)
+        state = self.state
+        values = (self.specific[term] if len(self.specific) else state.residuals)[traits].copy()
+        if not len(self.specific):
+            variances = state.trait_variances[traits]
+            term_part(values, self._eigenvalues[0], variances, 0, rng)
         if self.model.in_factors[term]:
-            values += loadings @ state.factor_parts[term].astype(dtype)
+            values += single(state.loadings[:, traits].T) @ single(state.parts[term])
         return values
 
     def factor_residuals(self) -> np.ndarray:
-        """The (k, rows) matrix ``E_F``."""
-        model, state = self.model, self.state
-        parts = factor_step.prior_means(model, state, self.term)
-        if model.in_factors[self.term]:
-            parts += state.factor_parts[self.term]
-        return model.spectra[self.term].restore((state.scores - parts).astype(model.dtype))
+        """The (k, rows) matrix ``E_F``, along the last term's eigenvectors."""
+        state, gaussian = self.state, self.term != self.model.horseshoe
+        return state.scores - state.means - gaussian * state.parts[-1]
 
     def factor_variances(self) -> np.ndarray:
         """The (k, terms + 1) variances; for horseshoe markers, that of the values they give."""
-        variances, markers = self.state.factor_variances.copy(), self.model.markers
-        if markers is not None:
-            values = self.model.spectra[markers.term].restore(self.state.factor_parts[markers.term])
-            variances[:, markers.term] = values.var(axis=1, ddof=1)
+        variances, term = self.state.factor_variances.copy(), self.model.horseshoe
+        if term is not None:
+            values = self.model.bases[term].restore(self.state.parts[term].T)
+            variances[:, term] = values.var(axis=0, ddof=1)
         return variances
 
+    @cached_property
+    def _blocks(self) -> list[Any]:
+        """Each term's blocks with this chain's responses, in lists that kernels can read."""
+        lists = []
+        for blocks in self.model.blocks:
+            pairs = zip(blocks, self._responses, strict=True)
+            first, *others = (block._replace(responses=values) for block, values in pairs)
+            lists.append(_list_of(first))
+            for block in others:
+                _append(lists[-1], block)
+        return lists
+
+    def _draw_parts(self, term: Term) -> None:
+        """Takes the term's values out of the factors, and out of the residuals."""
+        state, rng, number, eigenvalues = self.state, self.rng, term.number, term.rotation.values
+        if len(term.dosages):
+            state.parts[number] = state.marker_effects @ term.dosages
+            if self.model.n_terms == 1:  # the sum of the changes would gather rounding errors
+                state.means[:] = state.parts[number]
+        else:
+            rest = state.scores - state.means
+            state.parts[number] = term_part(rest, eigenvalues, state.factor_variances, number, rng)
+        if len(self.specific):
+            left, variances = state.residuals.copy(), state.trait_variances
+            self._set_specific(number, term_part(left, eigenvalues, variances, number, rng))
+
+    def _set_specific(self, term: int, values: np.ndarray) -> None:
+        self.specific[term] = values
+        self._on_rows[term] = values @ self.model.terms[term].transposed
+
     def _turn_to(self, term: int) -> None:
-        """Takes the last term's specific values out of the responses and puts this term's back."""
-        last, state, spectra = self.term, self.state, self.model.spectra
-        if term == last:
-            return
-        change = self._on_rows[term] - self._on_rows[last]
-        for index, block in enumerate(self.model.blocks):
-            values = block.spectra[last].restore(self._responses[index])
-            values += block.take(change[block.traits])
-            self._responses[index] = block.spectra[term].rotate(values)
-        state.scores = spectra[term].rotate(spectra[last].restore(state.scores))
-        self.term = term
+        """Rotates the factors, and the response less the other terms, to a term's eigenvectors."""
+        model, state, table = self.model, self.state, self.state.response
+        scores = state.scores @ model.bases[self.term].vectors.T
+        means = np.zeros_like(scores)
+        for other, basis in enumerate(model.bases):
+            if other != term:
+                table = table - self._on_rows[other]
+            if other != term or other == model.horseshoe:
+                means += state.parts[other] @ basis.vectors.T
+        vectors, self.term = model.bases[term].vectors, term
+        state.scores[:], state.means[:] = scores @ vectors, means @ vectors
+        shared = state.fixed[len(state.fixed) - model.n_shared :]
+        trait_step.set_responses(self._blocks[term], table, shared)
+
+
+@kernel
+def _list_of(block: Block) -> Any:
+    """Filled from Python, a typed list would compile its methods anew in every process."""
+    blocks = List()
+    blocks.append(block)
+    return blocks
+
+
+@kernel
+def _append(blocks: Any, block: Block) -> None:
+    blocks.append(block)

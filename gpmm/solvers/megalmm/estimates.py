@@ -4,18 +4,20 @@ import numpy as np
 
 from gpmm.covariance import FactorForm
 from gpmm.design import Design
+from gpmm.linalg.low_rank import nystrom
 from gpmm.solvers.megalmm.diagnostics import LEAST_DRAWS
 from gpmm.solvers.megalmm.inference import Posterior
 from gpmm.solvers.megalmm.loadings import factor_tables
 from gpmm.solvers.megalmm.sampler import Sampler
 from gpmm.solvers.megalmm.summary import monitored
 from gpmm.solvers.solution import Component, Solution
+from gpmm.solvers.traits.individuals import is_flat
 
 _LISTED_TRAITS = 100  # up to here, every covariance entry gets its standard deviation
 
 
 def assemble(design: Design, sampler: Sampler) -> Solution:
-    model, scales = sampler.model, sampler.model.fixed.scales
+    model, scales = sampler.model, sampler.model.scales
     draws = [draw for summary in sampler.summaries for draw in summary.draws]
     posterior = Posterior(model, draws, sampler.mean("shares"), sampler.mean("share products"))
     components = [_component(sampler, posterior, number) for number in range(model.n_terms + 1)]
@@ -25,7 +27,7 @@ def assemble(design: Design, sampler: Sampler) -> Solution:
     tables["diagnostics"] = {**monitored(model, labels), "ess": sizes, "rhat": rhats}
     notes, warnings = _remarks(sampler, tables["factors"]["active"], len(draws))
     return Solution(
-        fixed=model.fixed.coefficients(sampler.mean("fixed")),
+        fixed=model.fixed_offsets + model.fixed_map @ sampler.mean("fixed"),
         terms=tuple(components[:-1]),
         residual=components[-1],
         converged=sampler.converged(),
@@ -41,14 +43,14 @@ def assemble(design: Design, sampler: Sampler) -> Solution:
 
 def _component(sampler: Sampler, posterior: Posterior, number: int) -> Component:
     model, size = sampler.model, sampler.model.n_traits
-    units = model.fixed.scales**2 / model.spreads[number]
+    units = model.scales**2 / model.kinship_scales[number]
     variances = sampler.mean("variances")[:, number]
-    loadings = _nystrom(sampler.summaries[0].sketch, sampler.mean(f"sketch {number}"))
+    loadings = nystrom(sampler.summaries[0].sketch, sampler.mean("sketch")[number])
     specific = np.maximum(variances - np.einsum("ij,ij->i", loadings, loadings), 0)
     squares = sampler.mean("variances squared")[:, number]
     errors = np.sqrt(np.maximum(squares - variances**2, 0)) * units
-    flat = [spectrum.flat for spectrum in model.spectra]
-    flags = model.fixed.uninformed | [*flat, any(flat)][number]
+    flat = [is_flat(basis.values) for basis in model.bases]
+    flags = model.uninformed | [*flat, any(flat)][number]
     if loadings.size and size <= _LISTED_TRAITS:
         rows, columns = np.triu_indices(size, 1)
         entries = posterior.entries(np.c_[np.full(len(rows), number), rows, columns])
@@ -65,22 +67,12 @@ def _component(sampler: Sampler, posterior: Posterior, number: int) -> Component
     )
 
 
-def _nystrom(sketch: np.ndarray, product: np.ndarray) -> np.ndarray:
-    """Loadings of the least covariance ``G`` that has this (t, r) product ``G @ sketch``."""
-    values, vectors = np.linalg.eigh(sketch.T @ product)
-    kept = values > 1e-12 * values[-1]
-    return product @ (vectors[:, kept] / np.sqrt(values[kept]))[:, ::-1]
-
-
 def _effects(sampler: Sampler, term: int) -> np.ndarray:
     model = sampler.model
-    kernel, spectrum, scales = model.kernels[term], model.spectra[term], model.fixed.scales
-    values = sampler.mean(f"values {term}")[:, spectrum.positive].astype(float)
-    values *= scales[:, None]
-    values /= np.sqrt(spectrum.values[0, spectrum.positive])
-    effects = kernel.all_effects(spectrum.whitener @ values.T)
-    if model.markers is not None and model.markers.term == term:
-        effects += sampler.mean("marker effects") * (scales / np.sqrt(kernel.spread))
+    kinship, basis = model.kinships[term], model.bases[term]
+    effects = kinship.effects_of(sampler.mean(f"values {term}") * model.scales[:, None], basis)
+    if model.horseshoe == term:
+        effects += sampler.mean("marker effects") * (model.scales / np.sqrt(kinship.scale))
     return effects
 
 
@@ -89,7 +81,8 @@ def _carried(sampler: Sampler) -> np.ndarray | None:
     if model.units is None or not model.in_factors[-1] or not len(model.incomplete):
         return None
     traits = model.incomplete
-    expected = sampler.mean("carried") * model.fixed.scales[traits, None] * ~model.recorded[traits]
+    expected = sampler.mean("carried") @ model.bases[-1].vectors.T
+    expected *= model.scales[traits, None] * ~model.recorded[traits]
     carried = np.zeros((model.units.max() + 1, model.n_traits))
     carried[np.ix_(model.units, traits)] = expected.T
     return carried
@@ -113,7 +106,7 @@ def _remarks(
             f"{sizes.min():,.0f} (needed: {options.min_ess:g}) and the largest R-hat is "
             f"{rhats.max():.3f} (allowed: {options.max_rhat:g})."
         )
-    if model.markers is not None:
+    if model.n_markers:
         notes.append("Marker effects on the factors have a horseshoe prior.")
     if not model.in_factors[-1]:
         notes.append(
@@ -122,4 +115,4 @@ def _remarks(
         )
     if active.all() and len(active) < model.n_traits:
         notes.append("Every factor is active, so the data may hold more: raise factors=.")
-    return tuple(notes), model.fixed.warnings()
+    return tuple(notes), model.warnings

@@ -1,149 +1,139 @@
-"""The update of the factors and of their priors, given completed traits."""
+"""The update of the factors and their variances, given completed traits.
+
+Along one term's eigenvector ``i``, the factors' deviations ``f`` from their prior means have the
+likelihood ``exp(sides[:, i] @ f - f @ precisions[:, :, i] @ f / 2)``. The precisions are packed.
+"""
+
+import math
 
 import numpy as np
+from numpy.random import Generator
 
-from gpmm.linalg.weighted_grams import inverse_variances
-from gpmm.solvers.megalmm import factor_kernels, moves
-from gpmm.solvers.megalmm.blocks import MANY_TRAITS
-from gpmm.solvers.megalmm.model import FactorModel
+from gpmm.linalg.dense_kernels import (
+    add_multiple,
+    add_product,
+    draw_batch,
+    kernel,
+    packed,
+    weighted_inner,
+)
+from gpmm.linalg.narrow import product
+from gpmm.solvers.megalmm.blocks import CHUNK
+from gpmm.solvers.megalmm.horseshoe import draw_marker_effects
+from gpmm.solvers.megalmm.model import Term
 from gpmm.solvers.megalmm.parameters import Parameters
-from gpmm.solvers.megalmm.priors import FACTOR_PRIOR
-from gpmm.solvers.megalmm.trait_kernels import term_part, weigh
-from gpmm.solvers.megalmm.trait_step import chunks, draw_normal
+from gpmm.solvers.megalmm.variances import draw_factor, weighted, weights_of
 
 
-def prior_means(model: FactorModel, state: Parameters, term: int) -> np.ndarray:
-    """The (k, n) parts of the factors that stay put while a term is updated, rotated."""
-    others = [
-        spectrum.restore(part)
-        for index, (spectrum, part) in enumerate(
-            zip(model.spectra, state.factor_parts, strict=True)
-        )
-        if index != term
-    ]
-    means = np.zeros_like(state.scores)
-    if others:
-        means = model.spectra[term].rotate(np.sum(others, axis=0))
-    if model.markers is not None and model.markers.term == term:
-        means += state.factor_parts[term]
-    return means
+@kernel
+def shift_factors(state: Parameters, term: Term, rng: Generator) -> None:
+    """Redraws what the traits' own fixed effects can take over; those must be drawn next."""
+    means, variances = state.means, _prior_variances(state, term)
+    for k in range(len(means)):
+        scores, weights = state.scores[k], 1 / (variances[k] + 1e-12)
+        for index in range(len(term.absorbed)):
+            direction = term.absorbed[index]
+            precision = weighted_inner(direction, weights, direction)
+            side = weighted_inner(direction, weights, means[k])
+            side -= weighted_inner(direction, weights, scores)
+            shift = side / precision + rng.standard_normal() / math.sqrt(precision)
+            add_multiple(scores, shift, direction)
 
 
-def prior_variances(model: FactorModel, state: Parameters, term: int) -> np.ndarray:
-    """The (k, n) variances of the rest: the term's Gaussian part and the residual part."""
-    variances = state.factor_variances
-    return variances[:, term, None] * model.spectra[term].values + variances[:, -1:]
+@kernel
+def update_factors(state: Parameters, term: Term, reflect: bool, rng: Generator) -> None:
+    """Draws the factors jointly, and then each with its variances and horseshoe marker effects.
+
+    To ``reflect`` is to hold those, and mirror each factor about its conditional mean.
+    """
+    means, residuals = state.means, state.residuals
+    factors, n = means.shape
+    precisions, sides = _likelihood(state, term)
+    before = np.empty((factors, n))
+    for k in range(factors):
+        for i in range(n):
+            before[k, i] = state.scores[k, i] - means[k, i]
+        for other in range(factors):
+            add_product(sides[other], 1.0, precisions[packed(k, other)], before[k])
+    spread, information = _prior_variances(state, term), np.empty(n)
+    after = before.copy() if reflect else draw_batch(precisions, sides, spread, rng)
+    for k in range(factors):
+        variances, score, change = state.factor_variances[k], sides[k], np.zeros(n)
+        for other in range(factors):
+            if other != k:
+                add_product(score, -1.0, precisions[packed(k, other)], after[other])
+        for i, precision in enumerate(precisions[packed(k, k)]):
+            information[i] = max(precision, 1e-100)
+        if len(term.dosages):
+            change = draw_marker_effects(state, term, k, score, information, rng)
+            add_product(score, -1.0, information, change)
+            add_multiple(means[k], 1.0, change)
+        rest = after[k] if reflect else draw_factor(score, information, term, variances, rng)
+        for i in range(n if reflect else 0):
+            rest[i] = 2 * score[i] * spread[k, i] / (1 + spread[k, i] * information[i]) - rest[i]
+        for i in range(n):
+            after[k, i] = change[i] + rest[i]
+            state.scores[k, i] = means[k, i] + rest[i]
+    add_multiple(after.reshape(-1), -1.0, before.reshape(-1))
+    changes, loadings = after.astype(np.float32), state.loadings.T.copy().astype(np.float32)
+    for start in range(0, len(residuals), CHUNK):
+        moved = product(loadings[start : start + CHUNK], changes)
+        add_multiple(residuals[start : start + CHUNK].reshape(-1), -1.0, moved.reshape(-1))
 
 
-def shift_factors(
-    model: FactorModel, state: Parameters, term: int, means: np.ndarray, rng: np.random.Generator
-) -> None:
-    """Redraws the part of the factors that the traits' fixed effects can take over."""
-    directions, variances = model.directions[term], prior_variances(model, state, term)
-    if not len(directions):
-        return
-    weighted = directions / np.maximum(variances, 1e-12)[:, None]
-    side = (weighted @ (means - state.scores)[:, :, None])[:, :, 0]
-    shifts = draw_normal(weighted @ directions.T, side, rng)
-    state.scores = state.scores + shifts @ directions
-    # The traits' own fixed effects are drawn afresh before anything is conditioned on them.
-
-
-def update_factors(
-    model: FactorModel,
-    state: Parameters,
+@kernel
+def term_part(
+    values: np.ndarray,
+    eigenvalues: np.ndarray,
+    variances: np.ndarray,
     term: int,
-    means: np.ndarray,
-    adjusted: np.ndarray,
-    rng: np.random.Generator,
-) -> None:
-    """Draws the factors jointly, then each with its variances, and then the term's part of them."""
-    eigenvalues, markers = model.spectra[term].values[0], model.markers
-    precisions, sides = _likelihood(model, state, term, adjusted)
-    centres, spreads = means.T.copy(), prior_variances(model, state, term).T.copy()
-    scores = factor_kernels.draw_scores(precisions, sides, centres, spreads, rng)
-    for k, variances in enumerate(state.factor_variances):
-        score, information = factor_kernels.likelihood_of_one(precisions, sides, scores, centres, k)
-        if markers is not None and markers.term == term:
-            effects = (state.marker_effects[k], state.marker_local_scales[k])
-            scales = (state.marker_scales[k], markers.scale)
-            change, state.marker_scales[k] = factor_kernels.draw_marker_effects(
-                score, information, variances[-1], markers.dosages, *effects, *scales, rng
-            )
-            score -= information * change
-            centres[:, k] += change
-        rest = factor_kernels.redraw_one(
-            score, information, eigenvalues, variances, term, FACTOR_PRIOR, rng
-        )
-        scores[:, k] = centres[:, k] + rest
-    state.scores, means[:] = scores.T.copy(), centres.T
-    if model.in_factors[term]:
-        pairs = state.factor_variances.take([term, -1], axis=1)
-        state.factor_parts[term] = term_part(state.scores - means, eigenvalues, pairs, rng)
-    elif markers is not None and markers.term == term:
-        state.factor_parts[term] = state.marker_effects @ markers.dosages
+    rng: Generator | None,
+) -> np.ndarray:
+    """Turns (T, n) sums of a term and a residual into a draw of the term's part, in place.
+
+    Without ``rng`` it is that part's expectation.
+    """
+    spread = np.empty(len(eigenvalues))
+    for j in range(len(values)):
+        row, genetic, residual = values[j], variances[j, term], variances[j, -1]
+        for i in range(len(row)):
+            share = genetic * eigenvalues[i] / (genetic * eigenvalues[i] + residual + 1e-300)
+            row[i] *= share
+            if rng is not None:
+                spread[i] = math.sqrt(share * residual)
+        if rng is not None:
+            for i in range(len(row)):
+                row[i] += spread[i] * rng.standard_normal()
+    return values
 
 
-def _likelihood(
-    model: FactorModel, state: Parameters, term: int, adjusted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The (n, k, k) precisions and (n, k) sides that the traits give the factors."""
-    spectrum, factors = model.spectra[term], len(state.scales)
-    pairs, many = state.pairs(term, slice(None)), model.n_traits >= MANY_TRAITS
-    weights = (
-        spectrum.curves.coordinates(pairs) if many else inverse_variances(pairs, spectrum.values)
-    )
-    first, second = np.triu_indices(factors)
-    packed, sides = np.zeros((len(first), weights.shape[1])), np.zeros((factors, model.n_rows))
-    for chunk in chunks(model.n_traits):
-        loadings = state.loadings[:, chunk]
-        weighted = weigh(adjusted[chunk], spectrum.values, pairs[chunk])
-        sides += loadings.astype(model.dtype) @ weighted
-        packed += (loadings[first] * loadings[second]) @ weights[chunk]
-    positions = np.zeros((factors, factors), dtype=int)
-    positions[first, second] = positions[second, first] = np.arange(len(first))
-    if many:
-        precisions = spectrum.curves.curves.T @ packed[positions.ravel()].T
-    else:
-        precisions = packed.T.take(positions.ravel(), axis=1)
-    return precisions.reshape(-1, factors, factors), sides.T.copy()
+@kernel
+def _likelihood(state: Parameters, term: Term) -> tuple[np.ndarray, np.ndarray]:
+    """The (pairs, n) precisions, and the (k, n) slopes of the log likelihood at the factors."""
+    residuals = state.residuals
+    rotation, variances, (factors, n) = term.rotation, state.trait_variances, state.scores.shape
+    points = rotation.nodes if len(rotation.nodes) else rotation.values
+    precisions, slopes = np.zeros((packed(0, factors), len(points))), np.zeros((factors, n))
+    for start in range(0, len(residuals), CHUNK):
+        traits = np.arange(start, min(start + CHUNK, len(residuals)))
+        loadings = state.loadings[:, start : start + CHUNK].copy()
+        products = np.zeros((len(precisions), len(traits)))
+        for k in range(factors):
+            for other in range(k + 1):
+                add_product(products[packed(k, other)], 1.0, loadings[k], loadings[other])
+        more = np.dot(products, weights_of(variances, traits, term.number, points))
+        add_multiple(precisions.reshape(-1), 1.0, more.reshape(-1))
+        values = weighted(residuals[start:], variances, traits, term.number, rotation.values)
+        values = product(loadings.astype(np.float32), values)
+        add_multiple(slopes.reshape(-1), 1.0, values.reshape(-1))
+    return np.dot(precisions, rotation.curves) if len(rotation.nodes) else precisions, slopes
 
 
-def move_factors(
-    model: FactorModel, state: Parameters, term: int, means: np.ndarray, rng: np.random.Generator
-) -> None:
-    """Shears, stretches and reorders the factors, and draws the loadings' global scales."""
-    parts = [state.scores - means, state.marker_effects]
-    variances = [prior_variances(model, state, term), state.marker_local_scales]
-    if model.markers is not None:
-        variances[1] = variances[1] * state.marker_scales[:, None]
-    for other, spectrum in enumerate(model.spectra):
-        if other != term and model.in_factors[other]:
-            parts.append(state.factor_parts[other])
-            variances.append(state.factor_variances[:, other, None] * spectrum.values)
-    spread = np.hstack(variances)
-    precisions = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
-    penalties = 1 / (state.local_scales * state.scales[:, None] * state.trait_variances.sum(axis=1))
-    transform = moves.shear(np.hstack(parts), precisions, state.loadings, penalties, rng)
-
-    squares = np.einsum("kj,kj,kj->k", state.loadings, state.loadings, penalties)
-    moves.draw_scales(state.scales, state.local_scales, squares, model.loading_scale, rng)
-    marker_scale = 1.0 if model.markers is None else model.markers.scale
-    totals = state.factor_variances.sum(axis=1)
-    stretches, order = moves.stretch_and_reorder(
-        state.scales,
-        totals,
-        state.marker_scales,
-        model.loading_scale,
-        marker_scale,
-        FACTOR_PRIOR,
-        rng,
-    )
-    roots = np.sqrt(stretches)[:, None]
-    state.mix_factors((roots * transform)[order])
-    state.loadings, state.local_scales = (state.loadings / roots)[order], state.local_scales[order]
-    state.scales = (state.scales / stretches)[order]
-    state.factor_variances = (state.factor_variances * stretches[:, None])[order]
-    if model.markers is not None:
-        state.marker_scales = (state.marker_scales * stretches)[order]
-        state.marker_local_scales = state.marker_local_scales[order]
+@kernel
+def _prior_variances(state: Parameters, term: Term) -> np.ndarray:
+    """The (k, n) variances of the term's Gaussian part plus the residual part."""
+    result, variances = np.empty(state.scores.shape), state.factor_variances
+    for k in range(len(result)):
+        for i, eigenvalue in enumerate(term.rotation.values):
+            result[k, i] = variances[k, term.number] * eigenvalue + variances[k, -1]
+    return result

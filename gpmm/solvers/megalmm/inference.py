@@ -1,17 +1,19 @@
 """Posterior variances, computed from the kept draws when they are asked for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from numpy.random import Generator
 from scipy import sparse
 
-from gpmm.design.bases import MarkerBasis
+from gpmm.linalg.threads import blas_threads
 from gpmm.linalg.weighted_grams import inverse_variances
+from gpmm.machine import FLOPS, too_slow
 from gpmm.solvers.megalmm.model import FactorModel
 from gpmm.solvers.megalmm.summary import Draw
 from gpmm.solvers.solution import Inference, ValuePart
 
-_PATIENT_FLOPS = 3e12
+_SAMPLES = 1000  # of what the recorded individuals leave unexplained in the others
 
 
 class Posterior(Inference):
@@ -30,19 +32,49 @@ class Posterior(Inference):
         return means, np.sqrt(np.maximum(squares - means**2, 0))
 
     def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray | None:
-        return _covariance(self._combined(combinations))
+        return self.combination_covariance({}, True, combinations)
 
     def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray | None:
-        return self._combined(combinations).var(axis=1, ddof=1) if len(self._draws) > 1 else None
+        return self.combination_variances({}, True, combinations)
+
+    def combination_variances(
+        self,
+        terms: Mapping[int, sparse.csr_array],
+        force: bool,
+        fixed: sparse.csr_array | None = None,
+    ) -> np.ndarray | None:
+        draws = self._combinations(terms, force, fixed)
+        return None if draws is None else draws.var(axis=1, ddof=1)
+
+    def combination_covariance(
+        self,
+        terms: Mapping[int, sparse.csr_array],
+        force: bool,
+        fixed: sparse.csr_array | None = None,
+    ) -> np.ndarray | None:
+        draws = self._combinations(terms, force, fixed)
+        return None if draws is None else np.atleast_2d(np.cov(draws))
+
+    def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
+        if any((part.levels < 0).any() for part in parts):
+            return None
+        sums: dict[int, sparse.csr_array] = {}
+        for part in parts:
+            size, count = self._model.kinships[part.term].term.n_levels, len(part.groups)
+            columns = (part.groups * size + part.levels.reshape(len(part.levels), -1)).ravel()
+            entries = np.ones(len(columns)), (np.arange(len(columns)) % count, columns)
+            shape = count, self._model.kinships[part.term].term.incidence.shape[1]
+            sums[part.term] = sparse.csr_array(entries, shape) + sums.get(part.term, 0)
+        return self.combination_variances(sums, True)
 
     def entry_covariance(self, entries: np.ndarray) -> np.ndarray | None:
-        return _covariance(self.entries(entries))
+        return np.atleast_2d(np.cov(self.entries(entries))) if len(self._draws) > 1 else None
 
     def entries(self, entries: np.ndarray) -> np.ndarray:
         """The (r, draws) values of (r, 3) covariance entries: component, row and column."""
         components, rows, columns = entries.T
-        scales = self._model.fixed.scales
-        units = scales[rows] * scales[columns] / self._model.spreads[components]
+        scales = self._model.scales
+        units = scales[rows] * scales[columns] / self._model.kinship_scales[components]
         values = []
         for draw in self._draws:
             products = draw.loadings[:, rows] * draw.loadings[:, columns]
@@ -51,132 +83,146 @@ class Posterior(Inference):
         return (np.array(values) * units).T
 
     def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
-        source = self._model.kernels[term].term
-        parts = [ValuePart(term, np.arange(source.n_effects), np.arange(source.n_groups))]
-        return self._variances(parts, force, effects=True)
+        source = self._model.kinships[term].term
+        levels, groups = np.arange(source.n_effects), np.arange(source.n_groups)
+        return self._variances([ValuePart(term, levels, groups)], force, effects=True)
 
     def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
         return self._variances(parts, force, effects=False)
 
-    def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
-        if len(self._draws) < 2 or any((part.levels < 0).any() for part in parts):
+    def _flops(self, cells: int, force: bool) -> float | None:
+        """The work of a draw of so many values, or None if the draws are not to be made."""
+        flops, count = 2.0 * cells * self._model.n_rows, len(self._draws)
+        return None if count < 2 or too_slow(flops * count / FLOPS, force) else flops
+
+    def _combinations(
+        self, terms: Mapping[int, sparse.csr_array], force: bool, fixed: sparse.csr_array | None
+    ) -> np.ndarray | None:
+        """The (r, draws) values of some combinations, each up to a constant."""
+        if (flops := self._flops(sum(rows.shape[1] for rows in terms.values()), force)) is None:
             return None
-        targets = [_Target(self._model, self._draws, part, effects=False) for part in parts]
-        if any(target.unexplained.max() > 1e-6 for target in targets):
-            return None  # the draws leave out how the individuals without records covary
-        totals = [values.sum(axis=0) for values in self._sums(targets, np.random.default_rng(0))]
-        return np.var(totals, axis=0, ddof=1) * targets[0].units
-
-    def _combined(self, combinations: sparse.csr_array) -> np.ndarray:
-        working = np.array([draw.fixed for draw in self._draws])
-        return combinations @ (self._model.fixed.transform @ working.T)
-
-    def _sums(
-        self, targets: list["_Target"], rng: np.random.Generator | None = None
-    ) -> Iterator[np.ndarray]:
-        for draw in self._draws:
-            total = targets[0].values(draw, rng)
-            for target in targets[1:]:
-                total += target.values(draw, rng)
-            yield total
+        parts, rng = [], np.random.default_rng(0)
+        if fixed is not None:
+            working = np.array([draw.fixed for draw in self._draws])
+            parts.append(fixed @ (self._model.fixed_map @ working.T))
+        with blas_threads(flops):
+            for term, rows in terms.items():
+                draws = _TermDraws(self._model, self._draws, term, effects=False)
+                values = draws.whole(np.unique(rows.indices % len(draws.unexplained)), rng)
+                parts.append(np.column_stack([rows @ one.ravel(order="F") for one in values]))
+        return np.sum(parts, axis=0)
 
     def _variances(
         self, parts: Sequence[ValuePart], force: bool, effects: bool
     ) -> np.ndarray | None:
         cells = sum(len(part.levels) * len(part.groups) for part in parts)
-        work = 2.0 * cells * self._model.n_rows * len(self._draws)
-        if len(self._draws) < 2 or (work > _PATIENT_FLOPS and not force):
+        if (flops := self._flops(cells, force)) is None:
             return None
-        targets = [_Target(self._model, self._draws, part, effects) for part in parts]
-        sums = self._sums(targets)
-        first, count = next(sums), len(self._draws)
-        total, squares = np.zeros_like(first), np.zeros_like(first)
-        for values in sums:  # differences from the first draw keep single precision enough
-            values -= first
-            total += values
-            squares += np.square(values, out=values)
-        variances = np.maximum(squares - total * total / count, 0).astype(float) / (count - 1)
-        for target in targets:
-            variances += target.remaining()
-        variances *= targets[0].units
+        with blas_threads(flops):
+            numbers = {part.term for part in parts}
+            terms = {k: _TermDraws(self._model, self._draws, k, effects) for k in numbers}
+            sums = (
+                sum(_pick(terms[part.term].values(draw), part) for part in parts)
+                for draw in self._draws
+            )
+            first, count = np.asarray(next(sums)), len(self._draws)
+            total, squares = np.zeros_like(first), np.zeros_like(first)
+            for values in sums:  # differences from the first draw keep single precision enough
+                values -= first
+                total += values
+                squares += np.square(values, out=values)
+            variances = np.maximum(squares - total * total / count, 0).astype(float) / (count - 1)
+            for part in parts:
+                variances += _pick(terms[part.term].remaining(), part)
+        variances *= self._model.scales[parts[0].groups % self._model.n_traits] ** 2
         return variances
 
 
-class _Target:
-    """Some of a term's effects or values, as a regression on its values in the rows plus a rest.
+class _TermDraws:
+    """A term's effects or values, as a regression on its values in the rows plus a rest.
 
-    The rest is independent of the data, so its variance is added exactly and never drawn. So is
+    The rest is independent of the data, so its variance is known and need not be drawn. So is
     that of a lone term's specific values about their expectation.
     """
 
-    def __init__(
-        self, model: FactorModel, draws: list[Draw], part: ValuePart, effects: bool
-    ) -> None:
-        kernel, self._part = model.kernels[part.term], part
-        term, whitener = kernel.term, model.spectra[part.term].whitener
-        slopes = [kernel.effects(whitener, copy) for copy in range(term.copies)]
-        self._markers = None
-        prior = np.ones(term.n_effects)
-        if not effects and isinstance(term.basis, MarkerBasis):
-            slopes = [term.values(matrix) for matrix in slopes]
-        if term.basis is not None and not (effects and term.kind == "markers"):
-            prior = term.basis.diagonal()
+    def __init__(self, model: FactorModel, draws: list[Draw], term: int, effects: bool) -> None:
+        self._model, self._draws, self._term = model, draws, term
+        kinship = self._kinship = model.kinships[term]
+        relationship, basis = kinship.term.relationship, model.bases[term]
+        eigenvalues = basis.values[basis.positive]
+        self._whitener = basis.vectors[:, basis.positive] / np.sqrt(eigenvalues)
+        convert = np.asarray if effects else relationship.values
+        slopes = np.hsplit(convert(kinship.effects(self._whitener)), kinship.term.copies)
+        prior = relationship.effect_variances() if effects else relationship.diagonal()
         explained = np.column_stack([np.einsum("ij,ij->i", matrix, matrix) for matrix in slopes])
-        self.unexplained = np.maximum(prior[:, None] / kernel.spread - explained, 0)
-        self._slopes = [matrix.astype(np.float32) for matrix in slopes]
-        gaussian = model.in_factors[part.term]
-        self._variances = np.mean(
-            [
-                (draw.variances() if gaussian else draw.trait_variances)[:, part.term]
-                for draw in draws
-            ],
-            axis=0,
+        self.unexplained = np.maximum(prior[:, None] / kinship.scale - explained, 0)
+        self._slopes, self._markers, self._specific = (
+            [m.astype(np.float32) for m in slopes],
+            {},
+            None,
         )
-        if model.markers is not None and model.markers.term == part.term:
-            stacked = np.vstack([draw.marker_effects for draw in draws]).T / np.sqrt(kernel.spread)
-            stacked = (stacked if effects else term.values(stacked)).astype(np.float32)
-            self._markers = dict(zip(draws, np.hsplit(stacked, len(draws)), strict=True))
-        self._spread = None
+        if model.horseshoe == term:
+            stacked = np.vstack([draw.marker_effects for draw in draws]).T / np.sqrt(kinship.scale)
+            split = np.hsplit(convert(stacked).astype(np.float32), len(draws))
+            self._markers = dict(zip(draws, split, strict=True))
         if model.n_terms == 1:
-            spectrum = model.spectra[0]
-            eigenvalues = spectrum.values[0, spectrum.positive].astype(np.float32)
-            self._spread = np.zeros((model.n_traits, len(eigenvalues)), np.float32)
+            eigenvalues = eigenvalues.astype(np.float32)
+            self._specific = np.zeros((model.n_traits, len(eigenvalues)), np.float32)
             for draw in draws:
                 precisions = (1 / draw.trait_variances[:, ::-1]).astype(np.float32)
-                self._spread += inverse_variances(precisions, eigenvalues)
-            self._spread /= len(draws)
-        self.units = model.fixed.scales[part.groups % model.n_traits] ** 2
-        self.unexplained[np.setdiff1d(np.arange(len(prior)), part.levels)] = 0
+                self._specific += inverse_variances(precisions, eigenvalues) / len(draws)
 
-    def values(self, draw: Draw, rng: np.random.Generator | None) -> np.ndarray:
-        """The (N, G) values of a draw; ``rng`` adds a lone term's specific variation."""
-        whitened = draw.values[self._part.term].astype(np.float32).T
-        if rng is not None and self._spread is not None:
-            whitened += rng.normal(0, np.sqrt(self._spread)).T
-        copies = [matrix @ whitened for matrix in self._slopes]
-        if self._markers is not None:
+    def values(self, draw: Draw, noise: np.ndarray | None = None) -> np.ndarray:
+        """A draw's standardised (levels, groups) values, without the known variation."""
+        whitened = draw.values[self._term].astype(np.float32)
+        if noise is not None:
+            whitened += noise
+        copies = [matrix @ whitened.T for matrix in self._slopes]
+        if self._markers:
             copies[0] += self._markers[draw] @ draw.loadings
-        return self._pick(copies[0] if len(copies) == 1 else np.hstack(copies))
+        return copies[0] if len(copies) == 1 else np.hstack(copies)
 
     def remaining(self) -> np.ndarray:
-        """The (N, G) variances that `values` leaves out without ``rng``."""
-        variances = np.kron(self.unexplained, self._variances[None]).astype(np.float32)
-        if self._spread is not None:
-            variances += np.hstack([matrix**2 @ self._spread.T for matrix in self._slopes])
-        return self._pick(variances)
+        """The (levels, groups) variances that `values` leaves out."""
+        gaussian = self._model.in_factors[self._term]
+        each = (draw.variances() if gaussian else draw.trait_variances for draw in self._draws)
+        by_trait = np.mean([variances[:, self._term] for variances in each], axis=0)
+        variances = np.kron(self.unexplained, by_trait[None]).astype(np.float32)
+        if self._specific is not None:
+            variances += np.hstack([matrix**2 @ self._specific.T for matrix in self._slopes])
+        return variances
 
-    def _pick(self, values: np.ndarray) -> np.ndarray:
-        levels, groups = self._part.levels, self._part.groups
-        if levels.ndim > 1:
-            values = values[levels, groups]
-        elif np.array_equal(groups, np.arange(values.shape[1])):
-            values = values[levels]
-        else:
-            values = values[levels][:, groups]
-        values[levels < 0] = 0
-        return values
+    def whole(self, levels: np.ndarray, rng: Generator) -> Iterator[np.ndarray]:
+        """Each draw's values in the response's units, with all the variation of some levels."""
+        model, term, copies = self._model, self._term, self._kinship.term.copies
+        rests = self._rests(levels, rng) if self.unexplained[levels].max(initial=0) > 1e-6 else []
+        for draw in self._draws:
+            noise = None if self._specific is None else rng.normal(0, np.sqrt(self._specific))
+            values = self.values(draw, noise).reshape(-1, copies, model.n_traits)
+            factors = np.sqrt(draw.factor_variances[:, [term]] * model.in_factors[term])
+            for copy, rest in enumerate(rests):
+                mixing = rng.normal(size=(_SAMPLES, len(factors))) @ (factors * draw.loadings)
+                mixing += rng.normal(0, np.sqrt(draw.trait_variances[:, term]), mixing.shape)
+                values[levels, copy] += rest @ mixing
+            yield (values * model.scales).reshape(len(values), -1)
+
+    def _rests(self, levels: np.ndarray, rng: Generator) -> list[np.ndarray]:
+        """For each copy, an approximate (levels, samples) root of the unexplained covariance."""
+        kinship, whitener = self._kinship, self._whitener
+        relationship = kinship.term.relationship
+        prior = relationship.values(relationship.sample(rng, _SAMPLES))
+        prior = prior / np.sqrt(kinship.scale * _SAMPLES)
+        seen = (whitener.T @ (rows @ prior[kinship.levels]) for rows in kinship.incidences)
+        return [prior[levels] - m[levels] @ v for m, v in zip(self._slopes, seen, strict=True)]
 
 
-def _covariance(draws: np.ndarray) -> np.ndarray | None:
-    """The covariance of the rows of (r, draws) values."""
-    return np.atleast_2d(np.cov(draws)) if draws.shape[1] > 1 else None
+def _pick(values: np.ndarray, part: ValuePart) -> np.ndarray:
+    """A part's (N, G) entries of (levels, groups) values."""
+    if part.levels.ndim > 1:
+        values = values[part.levels, part.groups]
+    elif np.array_equal(part.groups, np.arange(values.shape[1])):
+        values = values[part.levels]
+    else:
+        values = values[part.levels][:, part.groups]
+    values[part.levels < 0] = 0
+    return values

@@ -1,143 +1,141 @@
 """What the chains share and never change."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from gpmm.design import Design
-from gpmm.solvers.megalmm.blocks import Block, build_blocks
-from gpmm.solvers.traits import FixedEffects, RowKernel, Spectrum, TraitTable
+from gpmm.linalg.eigenbasis import Eigenbasis
+from gpmm.linalg.fixed_blocks import Pattern, common_directions, from_orthonormal
+from gpmm.solvers.megalmm.blocks import FEW_GAPS, Block, Rotation, plan_patterns, single
+from gpmm.solvers.traits.individuals import Kinship, arrange
+from gpmm.solvers.traits.phenotypes import Phenotypes
+
+LEADING = 32  # eigenvectors along which the factors are drawn without the missing cells
 
 
-@dataclass(frozen=True, eq=False)
-class HorseshoeMarkers:
-    """The term whose effects on the factors are horseshoe, and its (markers, rows) rotated dosages.
+class Priors(NamedTuple):
+    """The priors' constants, for traits standardised to unit variance.
 
-    ``scale`` is that of the half-Cauchy prior on each factor's global scale.
+    Attributes
+    ----------
+    loadings, markers : the half-Cauchy scales of the first factor's global scale of loadings, and
+        of each factor's global scale of horseshoe marker effects
+    trait : the inverse-gamma shape and scale of a trait's specific variance, summed over the terms
+        and the residual: eight records' worth, which keeps a factor from standing in for a single
+        trait. Its shares are uniform on the simplex, the limit of the paper's grid.
+    factor : the same for a factor. Only its product with the loadings is identified, so a free
+        total changes little but lets the chain move.
     """
 
-    term: int
+    loadings: float
+    markers: float
+    trait: tuple[float, float] = (4.0, 2.0)
+    factor: tuple[float, float] = (5.0, 4.0)
+
+
+class Term(NamedTuple):
+    """A random term, along its eigenvectors of all n rows.
+
+    Attributes
+    ----------
+    transposed : the eigenvectors as rows
+    absorbed : (c, n) directions that every trait's fixed effects can take over
+    dosages : (markers, n) centred genotypes if the markers are horseshoe, and otherwise no rows
+    """
+
+    number: int
+    rotation: Rotation
+    transposed: np.ndarray
+    absorbed: np.ndarray
     dosages: np.ndarray
-    scale: float
+    priors: Priors
 
 
-@dataclass(frozen=True, eq=False)
 class FactorModel:
     """``Y = X B + F Λ + Σ U_R + E_R`` with ``F = Σ U_F + E_F``, on standardised traits.
 
     Attributes
     ----------
+    response : (traits, rows), zero in missing cells. Seven digits are kept: a chain would amplify
+        a difference in the last ones, and so depend on the units.
     recorded : (traits, rows) booleans
-    spectra : each term's, on all rows
+    incomplete : the traits that have missing cells, those with the most first
+    bases, terms, blocks : each term's eigenbasis, `Term` and list of `Block`
     in_factors : whether each term, and last the residual, has a Gaussian part in the factors
-    directions : per term, (c, rows) rotated vectors that every trait's fixed effects can absorb
-    loading_scale : of the half-Cauchy prior on the first factor's global scale
+    horseshoe : the term whose marker effects on the factors are horseshoe, or None
+    reflects : whether some iterations reflect in place of drawing; see `Chain`
+    kinship_scales : what each term's variances, and last the residual's, are divided by
+    fixed_offsets, fixed_map : the design's fixed effects are the one plus the other times a chain's
     """
 
-    fixed: FixedEffects
-    kernels: tuple[RowKernel, ...]
-    units: np.ndarray | None
-    recorded: np.ndarray
-    spectra: tuple[Spectrum, ...]
-    blocks: tuple[Block, ...]
-    in_factors: np.ndarray
-    directions: tuple[np.ndarray, ...]
-    loading_scale: float
-    markers: HorseshoeMarkers | None
-
-    @classmethod
-    def of(cls, design: Design, sparsity: float, horseshoe_term: int | None) -> "FactorModel":
-        table = TraitTable.of(design)
-        fixed, recorded, n_rows = (
-            FixedEffects.of(design, table),
-            table.arrange(True),
-            table.shape[1],
-        )
-        kernels = tuple(map(RowKernel, design.terms, table.levels))
-        matrices = [kernel.matrix() for kernel in kernels]
-        spectra = tuple(Spectrum.of(matrix, [np.arange(n_rows)]) for matrix in matrices)
-        shared = fixed.shared / fixed.scales[:, None]
-        blocks = build_blocks(fixed.patterns, matrices, spectra, shared, recorded)
-        in_factors = np.array([part.structure.correlated for part in design.components])
-        # Piironen and Vehtari's global scale for an expected share of non-zero coefficients.
-        scale, markers = sparsity / (1 - sparsity) / np.sqrt(n_rows), None
-        if horseshoe_term is not None:
-            in_factors[horseshoe_term] = False
-            dosages = spectra[horseshoe_term].rotate(kernels[horseshoe_term].dosages().T)
-            markers = HorseshoeMarkers(horseshoe_term, dosages, scale * np.sqrt(len(dosages)))
-        common = _common_directions(blocks, n_rows)
-        directions = tuple(spectrum.rotate(common) for spectrum in spectra)
-        return cls(
-            fixed,
-            kernels,
-            table.units,
-            recorded,
-            spectra,
-            blocks,
-            in_factors,
-            directions,
-            scale,
-            markers,
-        )
-
-    @property
-    def n_traits(self) -> int:
-        return self.recorded.shape[0]
-
-    @property
-    def n_rows(self) -> int:
-        return self.recorded.shape[1]
-
-    @property
-    def n_terms(self) -> int:
-        return len(self.kernels)
-
-    @property
-    def dtype(self) -> type[np.floating]:
-        """The precision of the cells. Several terms rotate theirs to and fro, and errors add up."""
-        return np.float32 if self.n_terms == 1 else np.float64
-
-    @property
-    def spreads(self) -> np.ndarray:
-        """What each term's variances, and last the residual's, are divided by to be its own."""
-        return np.array([*(kernel.spread for kernel in self.kernels), 1.0])
-
-    @cached_property
-    def incomplete(self) -> np.ndarray:
-        """The traits that have missing cells, those with the most first."""
+    def __init__(self, design: Design, sparsity: float, horseshoe: int | None) -> None:
+        cells, records = arrange(design)
+        self.units = None if design.residual.units is None else design.residual.units[records]
+        phenotypes, (self.n_traits, self.n_rows) = Phenotypes(design, cells), cells.shape
+        self.response, self.recorded = single(phenotypes.standardised), cells.occupied
+        self.scales, self.uninformed = phenotypes.scales, phenotypes.uninformed
+        self.warnings, self.horseshoe = phenotypes.warnings(), horseshoe
         counts = self.recorded.sum(axis=1)
-        return np.argsort(counts, kind="stable")[: np.count_nonzero(counts < self.n_rows)]
+        self.incomplete = np.argsort(counts, kind="stable")[: np.sum(counts < self.n_rows)]
 
-    def standardised(self) -> np.ndarray:
-        """The (traits, rows) responses, with zero in missing cells.
+        patterns = plan_patterns(phenotypes.fixed.patterns, self.n_rows, len(design.terms))
+        self.fixed_offsets = phenotypes.fixed.transform @ phenotypes.offsets
+        self.fixed_map = phenotypes.fixed.transform @ from_orthonormal(
+            patterns, self.scales, len(phenotypes.offsets)
+        )
+        shared = phenotypes.fixed.shared / self.scales[:, None]
+        self.n_terms, self.n_shared = len(design.terms), len(shared)
+        del phenotypes
 
-        Seven digits are kept: a chain would amplify a difference in the last ones, and so depend
-        on the units.
-        """
-        return (self.fixed.centred / self.fixed.scales[:, None]).astype(np.float32)
+        self.kinships = [Kinship(term, records) for term in design.terms]
+        self.kinship_scales = np.array([*(kinship.scale for kinship in self.kinships), 1.0])
+        self.in_factors = np.array([part.structure.correlated for part in design.components])
+        self.n_markers = 0 if horseshoe is None else design.terms[horseshoe].n_effects
+        # Piironen and Vehtari's global scale for an expected share of non-zero coefficients.
+        scale = sparsity / (1 - sparsity) / np.sqrt(self.n_rows)
+        self.priors = Priors(scale, scale * np.sqrt(self.n_markers))
+        self.bases: list[Eigenbasis] = []
+        self.terms: list[Term] = []
+        self.blocks: list[list[Block]] = []
+        absorbed = common_directions(patterns, self.n_rows)
+        for kinship in self.kinships:
+            self._add_term(kinship, patterns, shared, absorbed)
+        self.reflects = self.n_terms == 1 and horseshoe is None and self._sparse(patterns)
 
-    def working_coefficients(self, own: list[np.ndarray], shared: np.ndarray) -> np.ndarray:
-        """(p,) coefficients in the response's units, from each block's and the shared ones."""
-        working = np.zeros(len(self.fixed.offsets) + 1)  # the last takes the padding
-        for block, values in zip(self.blocks, own, strict=True):
-            standard = (values[:, None] @ block.back)[:, 0]
-            working[block.columns] = standard * self.fixed.scales[block.traits, None]
-        working[len(working) - 1 - len(shared) : -1] = shared
-        return working[:-1]
+    def _sparse(self, patterns: list[Pattern]) -> bool:
+        """Whether many of the cells are integrated out."""
+        cells = sum(len(pattern.groups) * len(pattern.rows) for pattern in patterns)
+        return cells < (1 - FEW_GAPS) * self.response.size
 
-
-def _common_directions(blocks: tuple[Block, ...], n_rows: int) -> np.ndarray:
-    """Combinations of a constant and one complete block's columns that all blocks contain."""
-    candidates = np.full((1, n_rows), n_rows**-0.5)
-    if blocks[0].complete:
-        candidates = np.vstack([candidates, blocks[0].spectra[0].restore(blocks[0].fixed[0][0])])
-    _, lengths, candidates = np.linalg.svd(candidates, full_matrices=False)
-    candidates = candidates[lengths > 1e-6]
-    outside = np.zeros((len(candidates), len(candidates)))
-    for block in blocks:
-        rotated = candidates[:, block.rows].swapaxes(0, 1) @ block.spectra[0].vectors
-        rotated -= rotated @ block.fixed[0].swapaxes(1, 2) @ block.fixed[0]
-        outside += (rotated @ rotated.swapaxes(1, 2)).sum(axis=0)
-    distances, combinations = np.linalg.eigh(outside)
-    return combinations[:, distances < 1e-13].T @ candidates
+    def _add_term(
+        self, kinship: Kinship, patterns: list[Pattern], shared: np.ndarray, absorbed: np.ndarray
+    ) -> None:
+        number, matrix, n = len(self.terms), kinship.matrix(), self.n_rows
+        whole, dosages = Eigenbasis(matrix.copy()), np.zeros((0, n))
+        if number == self.horseshoe:
+            self.in_factors[number] = False
+            assert kinship.recorded.factor is not None
+            centred = kinship.incidences[0] @ kinship.recorded.factor.dense(dtype=float)
+            dosages = centred.T @ whole.vectors / np.sqrt(kinship.scale)
+        rotation = Rotation.of(whole, self.n_traits)
+        count = min(LEADING, n // 4) * self._sparse(patterns)
+        leading, blocks = whole.vectors[:, n - count :].T, []
+        for pattern in patterns:
+            basis, own = whole, rotation
+            if len(pattern.rows) < n:
+                basis = Eigenbasis(matrix[np.ix_(pattern.rows, pattern.rows)])
+                own = Rotation.of(basis, len(pattern.groups))
+            blocks.append(Block.of(pattern, basis, own, shared, leading, self.recorded))
+        self.bases.append(whole)
+        self.terms.append(
+            Term(
+                number,
+                rotation,
+                single(whole.vectors.T),
+                absorbed @ whole.vectors,
+                dosages,
+                self.priors,
+            )
+        )
+        self.blocks.append(blocks)

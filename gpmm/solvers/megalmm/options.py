@@ -66,6 +66,6 @@ class MegaLmmOptions(Options):
         if self.marker_prior == "gaussian":
             return None
         for number, term in enumerate(design.terms):
-            if term.kind == "markers" and term.structure.correlated and term.copies == 1:
+            if term.structure.correlated and term.copies == 1 and term.relationship.has_factor:
                 return number
         raise OptionError("marker_prior='horseshoe' needs a marker term such as us(env):snp.")

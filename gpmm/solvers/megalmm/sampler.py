@@ -1,11 +1,12 @@
 """Several seeded chains, advanced together."""
 
 import copy
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from gpmm.linalg.threads import blas_threads, parallel
+from gpmm.machine import FLOPS
 from gpmm.solvers.base import Context
 from gpmm.solvers.megalmm.budget import Budget
 from gpmm.solvers.megalmm.chain import Chain
@@ -16,7 +17,7 @@ from gpmm.solvers.megalmm.parameters import starting_point
 from gpmm.solvers.megalmm.summary import Summary
 
 _SKETCH = 64  # the least rank at which covariances are averaged; exact up to this many traits
-_PARALLEL_SECONDS = 2e-3  # shorter iterations spend too much of their time holding the GIL
+_PARALLEL_SECONDS = 2e-4  # shorter iterations spend most of their time in the interpreter
 
 
 class Sampler:
@@ -26,9 +27,9 @@ class Sampler:
         self, model: FactorModel, options: MegaLmmOptions, budget: Budget, seed: int
     ) -> None:
         self.model, self.options, self.budget, self.iterations = model, options, budget, 0
-        self.rng, response = np.random.default_rng(seed), model.standardised()
+        self.rng = np.random.default_rng(seed)
         self.chains = [
-            Chain(model, starting_point(model, response, budget.factors, rng), response, rng)
+            Chain(model, starting_point(model, budget.factors, rng), rng)
             for rng in self.rng.spawn(options.chains)
         ]
         self.summaries: list[Summary] = []
@@ -36,32 +37,26 @@ class Sampler:
 
     def copy(self) -> "Sampler":
         """A sampler that can go on without changing this one."""
-        constant = [self.model, *(draw for summary in self.summaries for draw in summary.draws)]
+        draws = (draw for summary in self.summaries for draw in summary.draws)
+        constant = [self.model, self.model.response, *draws]
         return copy.deepcopy(self, {id(item): item for item in constant})
 
     def advance(self, iterations: int, context: Context) -> None:
         """Runs every chain for longer. The results do not depend on how a run is cut up."""
-        libraries = ThreadpoolController().select(user_api="blas")
-        threads = max([library["num_threads"] for library in libraries.info()], default=1)
-        parallel = self.budget.step_seconds > _PARALLEL_SECONDS
-        workers, end = (
-            min(threads, len(self.chains)) if parallel else 1,
-            self.iterations + iterations,
-        )
-        stretch = int(np.clip(0.5 / self.budget.step_seconds, 4, 100))  # between progress reports
-        with (
-            libraries.limit(limits=threads // workers if parallel else 1),
-            ThreadPoolExecutor(workers) as pool,
-        ):
-            while self.iterations < end:
-                left = self.options.discarded - self.iterations
-                if left == 0:
-                    self._begin_summaries()
-                count = min(stretch, end - self.iterations, left if left > 0 else stretch)
-                runs = [pool.submit(self._run, index, count) for index in range(len(self.chains))]
-                for specific in np.mean([run.result() for run in runs], axis=0):
-                    context.report(total=end, specific_variance=float(specific))
-                self.iterations += count
+        seconds, end = self.budget.step_seconds, self.iterations + iterations
+        chains = range(len(self.chains))
+        workers = len(chains) if seconds > _PARALLEL_SECONDS else 1
+        stretch = int(np.clip(0.5 / seconds, 4, 250))  # iterations between progress reports
+        while self.iterations < end:
+            left = self.options.discarded - self.iterations
+            if left == 0:
+                self._begin_summaries()
+            count = min(stretch, end - self.iterations, left if left > 0 else stretch)
+            with blas_threads(seconds * FLOPS / 10):  # for a lone chain; several have one each
+                runs = parallel(partial(self._run, count), chains, workers)
+            for specific in np.mean(runs, axis=0):
+                context.report(total=end, specific_variance=float(specific))
+            self.iterations += count
         self._diagnostics = None
 
     def diagnostics(self) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +77,7 @@ class Sampler:
         total /= sum(len(summary.traces) for summary in self.summaries)
         return total
 
-    def _run(self, index: int, count: int) -> list[float]:
+    def _run(self, count: int, index: int) -> list[float]:
         chain, specific = self.chains[index], []
         for iteration in range(self.iterations, self.iterations + count):
             chain.step()
@@ -101,5 +96,6 @@ class Sampler:
         records = -(-(budget.first - self.options.discarded) // self.options.thin)
         stride = -(-records // budget.draws)
         self.summaries = [
-            Summary(sketch, budget.draws, stride, rng) for rng in self.rng.spawn(len(self.chains))
+            Summary(self.model, sketch, budget.draws, stride, rng)
+            for rng in self.rng.spawn(len(self.chains))
         ]

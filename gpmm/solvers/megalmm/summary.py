@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.random import Generator
 
+from gpmm.solvers.megalmm.blocks import CHUNK
 from gpmm.solvers.megalmm.chain import Chain
 from gpmm.solvers.megalmm.model import FactorModel
-from gpmm.solvers.megalmm.trait_step import chunks
 
 MONITORED_TRAITS = 40
 
@@ -23,7 +24,7 @@ class Draw:
         of its eigenvalue. They are then of order one, and half precision is ample. A lone term's
         specific part is its expectation, about which the variance is known.
     marker_effects : (k, markers) horseshoe effects on the factors
-    fixed : (p,) working coefficients
+    fixed : (p,) as in `Parameters`
     """
 
     loadings: np.ndarray
@@ -54,44 +55,44 @@ class Summary:
     """
 
     def __init__(
-        self, sketch: np.ndarray, capacity: int, stride: int, rng: np.random.Generator
+        self, model: FactorModel, sketch: np.ndarray, capacity: int, stride: int, rng: Generator
     ) -> None:
         self.sketch, self.capacity, self.stride, self.rng = sketch, capacity, stride, rng
         self.sums: dict[str, np.ndarray] = {}
         self.traces: list[np.ndarray] = []
         self.draws: list[Draw] = []
+        self._chunks = [slice(start, start + CHUNK) for start in range(0, model.n_traits, CHUNK)]
+        self._traits = _monitored_traits(model)
+        rows = np.linspace(0, model.n_rows - 1, len(self._traits)).astype(int)
+        self._rows = [basis.vectors[rows] for basis in model.bases]
 
     def record(self, chain: Chain) -> None:
         model, state = chain.model, chain.state
         loadings, factor_variances = state.loadings, chain.factor_variances()
         variances = loadings.T**2 @ factor_variances + state.trait_variances
         shares = variances / variances.sum(axis=1, keepdims=True)
-        fixed = model.working_coefficients(state.own, state.shared)
         self._add("variances", variances)
         self._add("variances squared", variances**2)
         self._add("shares", shares)
         self._add("share products", shares[:, :, None] * shares[:, None, :])
-        self._add("fixed", fixed)
-        projected = loadings @ self.sketch
-        for component, column in enumerate(factor_variances.T):
-            self._add(f"sketch {component}", loadings.T @ (column[:, None] * projected))
+        self._add("fixed", state.fixed)
+        self._add(
+            "sketch", loadings.T @ (factor_variances.T[:, :, None] * (loadings @ self.sketch))
+        )
         for term in range(model.n_terms):
             if f"values {term}" not in self.sums:
-                self.sums[f"values {term}"] = np.zeros(model.recorded.shape, model.dtype)
-            for chunk in chunks(model.n_traits):
+                self.sums[f"values {term}"] = np.zeros(model.recorded.shape, np.float32)
+            for chunk in self._chunks:
                 self.sums[f"values {term}"][chunk] += chain.gaussian_values(term, chunk)
-        if model.markers is not None:
+        if model.n_markers:
             self._add("marker effects", state.marker_effects.T @ loadings)
         if model.in_factors[-1] and len(model.incomplete):
             self._add("carried", loadings[:, model.incomplete].T @ chain.factor_residuals())
         self.traces.append(self._trace(chain, factor_variances, variances))
-        if len(self.traces) % self.stride == 0:
-            if len(self.draws) < self.capacity:
-                self.draws.append(self._draw(chain, factor_variances, fixed))
-                return
+        if len(self.traces) % self.stride == 0 and len(self.draws) == self.capacity:
             self.draws, self.stride = self.draws[1::2], 2 * self.stride
-            if len(self.traces) % self.stride == 0:
-                self.draws.append(self._draw(chain, factor_variances, fixed))
+        if len(self.traces) % self.stride == 0:
+            self.draws.append(self._draw(chain, factor_variances))
 
     def _add(self, name: str, values: np.ndarray) -> None:
         if name in self.sums:
@@ -100,30 +101,29 @@ class Summary:
             self.sums[name] = values.copy()
 
     def _trace(self, chain: Chain, by_factor: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        model, state = chain.model, chain.state
-        traits = _monitored_traits(model)
+        model, state, traits = chain.model, chain.state, self._traits
         loadings, variances = state.loadings[:, traits], variances[traits]
         totals = variances.sum(axis=1)
         covariances = (loadings[:, 1:] * loadings[:, :-1]).T @ by_factor
-        rows = np.linspace(0, model.n_rows - 1, len(traits)).astype(int)
         pieces = [totals]
-        for term, spectrum in enumerate(model.spectra):
+        for term, rows in enumerate(self._rows):
             # The diagnostics draw from a stream of their own, so thinning never alters the chain.
             values = chain.gaussian_values(term, traits, self.rng)
-            if model.markers is not None and model.markers.term == term:
-                values += loadings.T @ state.factor_parts[term]
+            if model.horseshoe == term:
+                values += loadings.T @ state.parts[term]
             pieces.append(variances[:, term] / totals)
-            pieces.append(np.einsum("ij,ij->i", values, spectrum.vectors[0, rows]))
+            pieces.append(np.einsum("ij,ij->i", values, rows))
             pieces.append(covariances[:, term])
-        return np.concatenate([*pieces, covariances[:, -1], state.shared])
+        shared = state.fixed[len(state.fixed) - model.n_shared :]
+        return np.concatenate([*pieces, covariances[:, -1], shared])
 
-    def _draw(self, chain: Chain, factor_variances: np.ndarray, fixed: np.ndarray) -> Draw:
+    def _draw(self, chain: Chain, factor_variances: np.ndarray) -> Draw:
         model, state, values = chain.model, chain.state, []
-        for term, spectrum in enumerate(model.spectra):
-            roots = np.sqrt(spectrum.values[0, spectrum.positive])
+        for term, basis in enumerate(model.bases):
+            roots = np.sqrt(basis.values[basis.positive])
             whitened = np.empty((model.n_traits, len(roots)), dtype=np.float16)
-            for chunk in chunks(model.n_traits):
-                whitened[chunk] = chain.gaussian_values(term, chunk)[:, spectrum.positive] / roots
+            for chunk in self._chunks:
+                whitened[chunk] = chain.gaussian_values(term, chunk)[:, basis.positive] / roots
             values.append(whitened)
         return Draw(
             state.loadings.astype(np.float32),
@@ -131,7 +131,7 @@ class Summary:
             state.trait_variances.copy(),
             tuple(values),
             state.marker_effects.astype(np.float32),
-            fixed,
+            state.fixed.copy(),
         )
 
 
@@ -143,7 +143,7 @@ def monitored(model: FactorModel, labels: list[str]) -> dict[str, np.ndarray]:
         pieces += [("share", label, traits), ("value", label, traits)]
         pieces.append(("covariance", label, traits[1:]))
     pieces.append(("covariance", labels[-1], traits[1:]))
-    pieces.append(("shared effect", "fixed", np.full(len(model.fixed.shared), -1)))
+    pieces.append(("shared effect", "fixed", np.full(model.n_shared, -1)))
     counts = [len(groups) for _, _, groups in pieces]
     return {
         "quantity": np.repeat([piece[0] for piece in pieces], counts),

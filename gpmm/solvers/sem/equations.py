@@ -1,6 +1,6 @@
 """One-trait mixed-model equations of many traits, solved together by conjugate gradients.
 
-Everything lies along the eigenvectors of the kernel on all rows. There a complete trait's
+Everything lies along the eigenvectors of the kinship on all rows. There a complete trait's
 covariance is diagonal, and its inverse preconditions the traits that have missing cells.
 """
 
@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmm.solvers.traits import Pattern, Spectrum
+from gpmm.linalg.eigenbasis import Eigenbasis
+from gpmm.linalg.fixed_blocks import Pattern
 
 _CHUNK = 128
 
@@ -57,14 +58,9 @@ class Equations:
     """
 
     def __init__(
-        self, patterns: tuple[Pattern, ...], spectrum: Spectrum, tol: float, max_iter: int
+        self, patterns: tuple[Pattern, ...], basis: Eigenbasis, tol: float, max_iter: int
     ) -> None:
-        self._patterns, self._spectrum, self._tol, self._max_iter = (
-            patterns,
-            spectrum,
-            tol,
-            max_iter,
-        )
+        self._patterns, self._basis, self._tol, self._max_iter = patterns, basis, tol, max_iter
         self.iterations, self.error = 0, 0.0
 
     def project(self, values: np.ndarray) -> np.ndarray:
@@ -75,7 +71,7 @@ class Equations:
         return result
 
     def solve(
-        self, values: np.ndarray, shares: np.ndarray, covariates: Covariates | None = None
+        self, values: np.ndarray, heritabilities: np.ndarray, covariates: Covariates | None = None
     ) -> np.ndarray:
         """The (traits, n) solutions for projected values, with ``V = h K + (1 - h) I``.
 
@@ -83,7 +79,7 @@ class Equations:
         """
         result = np.empty_like(values)
         for traits, project in self._chunks():
-            variances = 1 + shares[traits, None] * (self._spectrum.values - 1)
+            variances = 1 + heritabilities[traits, None] * (self._basis.values - 1)
             result[traits] = self._iterate(values[traits], variances, project, covariates, traits)
         return result
 
@@ -118,31 +114,31 @@ class Equations:
 
     def _chunks(self) -> Iterator[tuple[np.ndarray, Operator]]:
         """Sets of traits that fit in the cache, each with its projection."""
-        n, incomplete = self._spectrum.values.shape[1], []
+        n, incomplete = len(self._basis.values), []
         for pattern in self._patterns:
             basis = np.linalg.qr(pattern.matrix)[0].T
             if len(pattern.rows) < n:
-                incomplete += [(trait, pattern.rows, basis) for trait in pattern.traits]
+                incomplete += [(trait, pattern.rows, basis) for trait in pattern.groups]
                 continue
-            project = _without(self._spectrum.rotate(basis))
-            for start in range(0, len(pattern.traits), _CHUNK):
-                yield pattern.traits[start : start + _CHUNK], project
+            project = _without(basis @ self._basis.vectors)
+            for start in range(0, len(pattern.groups), _CHUNK):
+                yield pattern.groups[start : start + _CHUNK], project
         for start in range(0, len(incomplete), _CHUNK):
             members = incomplete[start : start + _CHUNK]
             yield np.array([member[0] for member in members]), self._masked(members)
 
     def _masked(self, members: list[tuple[int, np.ndarray, np.ndarray]]) -> Operator:
-        spectrum, width = self._spectrum, max(len(member[2]) for member in members)
-        masks = np.zeros((len(members), spectrum.values.shape[1]))
+        vectors, width = self._basis.vectors, max(len(member[2]) for member in members)
+        masks = np.zeros((len(members), len(vectors)))
         bases = np.zeros((len(members), width, masks.shape[1]))
         for index, (_, rows, basis) in enumerate(members):
             masks[index, rows] = 1
             bases[index][: len(basis), rows] = basis
 
         def project(values: np.ndarray) -> np.ndarray:
-            on_rows = spectrum.restore(values) * masks
+            on_rows = values @ vectors.T * masks
             on_rows -= np.einsum("tp,tpn->tn", np.einsum("tn,tpn->tp", on_rows, bases), bases)
-            return spectrum.rotate(on_rows)
+            return on_rows @ vectors
 
         return project
 

@@ -6,20 +6,28 @@ import numpy as np
 
 from gpmm.covariance import FactorForm
 from gpmm.design import Design
+from gpmm.linalg.eigenbasis import Eigenbasis
+from gpmm.linalg.threads import blas_threads
+from gpmm.machine import ELEMENTS, FLOPS
 from gpmm.solvers.base import Capabilities, Context, Cost, Solver
 from gpmm.solvers.options import Options, option
 from gpmm.solvers.sem.equations import Equations
-from gpmm.solvers.sem.shares import EXACT_WORK, LEAST_SHARE, MOST_SHARE, ShareEstimator
+from gpmm.solvers.sem.heritabilities import (
+    EXACT_WORK,
+    LEAST_HERITABILITY,
+    MOST_HERITABILITY,
+    OneTraitReml,
+)
 from gpmm.solvers.sem.stages import run_stages
 from gpmm.solvers.solution import Component, Solution
-from gpmm.solvers.traits import (
-    FixedEffects,
-    RowKernel,
-    Spectrum,
-    TraitTable,
-    count_rows,
-    table_obstacle,
+from gpmm.solvers.traits.individuals import (
+    Kinship,
+    arrange,
+    count_individuals,
+    is_flat,
+    misalignment,
 )
+from gpmm.solvers.traits.phenotypes import Phenotypes, count_shared_columns
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,10 +38,34 @@ class SemOptions(Options):
 
 
 class Sem(Solver):
+    """One-trait fits joined through principal components, ``method="sem"``.
+
+    It takes one ``us`` term and a ``diag`` residual over the same factor, and gives no standard
+    errors. ``gpmm.describe_solver("sem")`` lists the options.
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> fit = gpmm.fit(
+    ...     "yield ~ env",
+    ...     gpmm.read_table("data/pheno.csv"),
+    ...     random="us(env):snp",
+    ...     residual="diag(env)",
+    ...     genotypes="data/genotypes.bed",
+    ...     id="line",
+    ...     method="sem",
+    ... )
+    >>> list(fit.table("loadings"))
+    ['env', 'factor', 'estimate']
+    """
+
     name = "sem"
     description = "Thousands of traits without sampling: one-trait fits and principal components"
     capabilities = Capabilities(
-        terms=("markers", "kernel", "pedigree", "factor"), structures=("us",), residuals=("diag",)
+        terms=("markers", "kernel", "pedigree", "factor"),
+        structures=("us",),
+        residuals=("diag",),
+        slopes=True,
     )
     options = SemOptions
 
@@ -42,61 +74,70 @@ class Sem(Solver):
             return f"{len(design.terms)} random terms: it takes one, such as us(env):snp"
         if design.terms[0].structure.name == "us" and design.residual.kind != "diag":
             return f"the residual {design.residual.label!r}: ask for diag(...) by trait"
-        return self.capabilities.obstacle(design) or table_obstacle(design)
+        return self.capabilities.obstacle(design) or misalignment(design)
 
     def cost(self, design: Design, options: SemOptions, context: Context) -> Cost:
-        term, n = design.terms[0], float(count_rows(design))
-        cells, results = n * term.structure.size, (term.n_effects + term.n_levels) * term.n_groups
+        term, n = design.terms[0], float(count_individuals(design))
+        cells, relationship = n * term.structure.size, term.relationship
+        results = (term.n_effects + term.n_levels) * term.n_groups
         rotations = 6 if design.n_records == cells else 400
-        work = 10 * n**3 + n * n * term.n_effects + 2 * n * (rotations * cells + results)
+        work = 10 * n**3 + 2 * n * (rotations * cells + results)
         numbers = 5 * n * n + min(EXACT_WORK / 200, cells * n) + results + design.fixed.nnz
-        numbers += cells * (10 + 2 * FixedEffects.count_shared(design))
-        return Cost(work / 6e10 + 3e-7 * cells, 8 * numbers)
+        numbers += cells * (10 + 2 * count_shared_columns(design))
+        return Cost(
+            work / FLOPS + 120 * cells / ELEMENTS + relationship.block_seconds(int(n)), 8 * numbers
+        )
 
     def solve(self, design: Design, options: SemOptions, context: Context) -> Solution:
-        table = TraitTable.of(design)
-        fixed, kernel = FixedEffects.of(design, table), RowKernel(design.terms[0], table.levels[0])
-        context.advance("decomposing the kernel", 0)
-        matrix = kernel.matrix()
-        spectrum = Spectrum.of(matrix, [np.arange(len(matrix))])
-        estimator = ShareEstimator(fixed.patterns, matrix, spectrum)
-        del matrix
-        equations = Equations(fixed.patterns, spectrum, options.tol, options.max_iter)
-        response = spectrum.rotate(fixed.centred / fixed.scales[:, None])
-        factors = min(options.factors, table.shape[0] - 1, table.shape[1])
-        context.advance("fitting the traits", 0)
-        replicated = len(np.unique(table.levels[0])) < table.shape[1]
-        stages = run_stages(response, spectrum.values[0], estimator, equations, factors, replicated)
-        context.report(change=equations.error)
+        cells, records = arrange(design)
+        with blas_threads(2.0 * cells.n_groups * cells.n_levels**2):
+            return _solve(
+                Phenotypes(design, cells), Kinship(design.terms[0], records), options, context
+            )
 
-        values, units = stages.values * fixed.scales[:, None], fixed.scales**2
-        positive, roots = spectrum.positive, np.sqrt(spectrum.values[0, spectrum.positive])
-        effects = kernel.all_effects(spectrum.whitener @ (values[:, positive] / roots).T)
-        noise = (1 - stages.shares) * stages.totals * units
-        left = fixed.centred - spectrum.restore(values)
-        loadings = stages.genetic.loadings * fixed.scales[:, None]
-        genetic = FactorForm(
-            loadings / np.sqrt(kernel.spread), stages.genetic.specific * units / kernel.spread
-        )
-        unknown = fixed.uninformed | spectrum.flat
-        at_zero = unknown | (stages.shares <= LEAST_SHARE)
-        at_one = unknown | (stages.shares >= MOST_SHARE)
-        return Solution(
-            fixed=fixed.least_squares(left, np.where(fixed.uninformed, units, noise)),
-            terms=(Component(genetic, effects, boundary=at_zero),),
-            residual=Component(FactorForm(np.zeros((len(noise), 0)), noise), boundary=at_one),
-            converged=equations.error <= options.tol,
-            iterations=equations.iterations,
-            notes=_notes(loadings.shape[1], int(estimator.approximate.sum())),
-            warnings=fixed.warnings(),
-            tables={
-                "loadings": {
-                    "group": np.tile(np.arange(len(loadings)), loadings.shape[1]),
-                    "factor": np.repeat(np.arange(1, loadings.shape[1] + 1), len(loadings)),
-                    "estimate": loadings.ravel(order="F"),
-                }
-            },
-        )
+
+def _solve(
+    phenotypes: Phenotypes, kinship: Kinship, options: SemOptions, context: Context
+) -> Solution:
+    context.advance("decomposing the kinship", 0)
+    matrix, patterns, scales = kinship.matrix(), phenotypes.fixed.patterns, phenotypes.scales
+    basis = Eigenbasis(matrix.copy())
+    replicated = len({hash(row.tobytes()) for row in matrix}) < len(matrix)
+    estimator = OneTraitReml(patterns, matrix, basis)
+    del matrix
+    equations = Equations(patterns, basis, options.tol, options.max_iter)
+    response = phenotypes.standardised @ basis.vectors
+    factors = min(options.factors, len(response) - 1, response.shape[1])
+    context.advance("fitting the traits", 0)
+    stages = run_stages(response, basis.values, estimator, equations, factors, replicated)
+    context.report(change=equations.error)
+
+    effects = kinship.effects_of(stages.values * scales[:, None], basis)
+    noise = (1 - stages.heritabilities) * stages.totals * scales**2
+    left = (phenotypes.standardised - stages.values @ basis.vectors.T) * scales[:, None]
+    loadings = stages.genetic.loadings * scales[:, None]
+    genetic = FactorForm(
+        loadings / np.sqrt(kinship.scale), stages.genetic.specific * scales**2 / kinship.scale
+    )
+    unknown = phenotypes.uninformed | is_flat(basis.values)
+    at_zero = unknown | (stages.heritabilities <= LEAST_HERITABILITY)
+    at_one = unknown | (stages.heritabilities >= MOST_HERITABILITY)
+    return Solution(
+        fixed=phenotypes.coefficients(left, np.where(phenotypes.uninformed, scales**2, noise)),
+        terms=(Component(genetic, effects, boundary=at_zero),),
+        residual=Component(FactorForm(np.zeros((len(noise), 0)), noise), boundary=at_one),
+        converged=equations.error <= options.tol,
+        iterations=equations.iterations,
+        notes=_notes(loadings.shape[1], int(estimator.approximate.sum())),
+        warnings=phenotypes.warnings(),
+        tables={
+            "loadings": {
+                "group": np.tile(np.arange(len(loadings)), loadings.shape[1]),
+                "factor": np.repeat(np.arange(1, loadings.shape[1] + 1), len(loadings)),
+                "estimate": loadings.ravel(order="F"),
+            }
+        },
+    )
 
 
 def _notes(factors: int, approximate: int) -> tuple[str, ...]:

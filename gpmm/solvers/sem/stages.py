@@ -1,4 +1,4 @@
-"""The stages of SEM, on standardised traits along the kernel's eigenvectors."""
+"""The stages of SEM, on standardised traits along the kinship's eigenvectors."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from scipy import linalg
 
 from gpmm.covariance import FactorForm
 from gpmm.solvers.sem.equations import Covariates, Equations
-from gpmm.solvers.sem.shares import ShareEstimator, best_shares
+from gpmm.solvers.sem.heritabilities import OneTraitReml, reml_heritabilities
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,12 +17,12 @@ class Stages:
     Attributes
     ----------
     values : (traits, n) genetic values
-    shares, totals : (traits,) heritabilities and variances of the one-trait fits
+    heritabilities, totals : (traits,) heritabilities and variances of the one-trait fits
     genetic : the genetic covariance, whose diagonal is that of the one-trait fits
     """
 
     values: np.ndarray
-    shares: np.ndarray
+    heritabilities: np.ndarray
     totals: np.ndarray
     genetic: FactorForm
 
@@ -30,28 +30,32 @@ class Stages:
 def run_stages(
     response: np.ndarray,
     eigenvalues: np.ndarray,
-    estimator: ShareEstimator,
+    estimator: OneTraitReml,
     equations: Equations,
     factors: int,
     replicated: bool,
 ) -> Stages:
     """Fits each trait alone, then on the others' principal components, then on what those leave."""
-    shares, totals = estimator.estimate(response)
-    dual = equations.solve(response, shares)
-    values = shares[:, None] * eigenvalues * dual
+    heritabilities, totals = estimator.estimate(response)
+    dual = equations.solve(response, heritabilities)
+    values = heritabilities[:, None] * eigenvalues * dual
     loadings = np.zeros((len(response), 0))
     if factors:
-        filled = values + (1 - shares[:, None]) * dual
+        filled = values + (1 - heritabilities[:, None]) * dual
         covariates = _covariates(values, filled, eigenvalues, factors, replicated)
-        slopes = covariates.slopes(equations.solve(response, shares, covariates), slice(None))
+        slopes = covariates.slopes(
+            equations.solve(response, heritabilities, covariates), slice(None)
+        )
         values = covariates.values(slopes, slice(None))
         left = response - equations.project(values)
-        specific_shares = estimator.estimate(left)[0]
-        values += specific_shares[:, None] * eigenvalues * equations.solve(left, specific_shares)
+        specific = estimator.estimate(left)[0]
+        values += specific[:, None] * eigenvalues * equations.solve(left, specific)
         loadings = _loadings(slopes, covariates)
-    variances, common = shares * totals, np.einsum("ij,ij->i", loadings, loadings)
+    variances, common = heritabilities * totals, np.einsum("ij,ij->i", loadings, loadings)
     loadings *= np.sqrt(np.minimum(1, variances / np.maximum(common, 1e-300)))[:, None]
-    return Stages(values, shares, totals, FactorForm(loadings, np.maximum(variances - common, 0)))
+    return Stages(
+        values, heritabilities, totals, FactorForm(loadings, np.maximum(variances - common, 0))
+    )
 
 
 def _covariates(
@@ -75,9 +79,11 @@ def _covariates(
     if replicated:  # which replicates of two traits share a row is arbitrary, and must not count
         null = eigenvalues == 0
         sizes[:, null] = np.sqrt(weights**2 @ filled[:, null] ** 2)
-    signal = (shares := best_shares(sizes, eigenvalues)[0][:, None]) * eigenvalues
+    signal = (heritabilities := reml_heritabilities(sizes, eigenvalues)[0][:, None]) * eigenvalues
     # A slope is near the trait's weight in the component, whose mean square is one over the traits.
-    return Covariates(weights, filled, indices, signal / (signal + 1 - shares), 2 / len(values))
+    return Covariates(
+        weights, filled, indices, signal / (signal + 1 - heritabilities), 2 / len(values)
+    )
 
 
 def _loadings(slopes: np.ndarray, covariates: Covariates) -> np.ndarray:

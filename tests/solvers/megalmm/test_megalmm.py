@@ -1,12 +1,16 @@
+import pickle
 import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import gpmm
 from gpmm.errors import ConvergenceWarning, GpmmWarning, ModelError, OptionError
-from gpmm.solvers.megalmm import blocks, factor_step, trait_step
+from gpmm.linalg.threads import allowing_threads
+from gpmm.solvers import Context
+from gpmm.solvers.megalmm import blocks
 from gpmm.solvers.megalmm.loadings import factor_tables
 from gpmm.solvers.megalmm.summary import Draw
 from tests.solvers.traits.trials import compiled, kinship, trial, wide
@@ -149,8 +153,7 @@ def test_secondary_traits_help_and_spare_factors_switch_off():
 def test_the_shortcuts_for_many_traits_leave_the_chain_unchanged(monkeypatch):
     data, dosages, _ = trial(lines=30, envs=150, markers=40, share=0.97)
     quick = fit(data, dosages, iterations=4, factors=3)
-    for module in (trait_step, factor_step):
-        monkeypatch.setattr(module, "MANY_TRAITS", 10**6)
+    monkeypatch.setattr(blocks, "MANY_TRAITS", 10**6)
     plain = fit(data, dosages, iterations=4, factors=3)
     np.testing.assert_allclose(quick.gebv().gebv, plain.gebv().gebv, atol=1e-3)
 
@@ -292,3 +295,51 @@ def test_a_factor_is_active_for_what_it_explains_in_every_draw():
     assert factors["active"].tolist() == [True, True, False, False]
     expected = [0.5, 1.44 / 3.44, 1.96 / 3.96, 1.69 / 3.69 / 20]
     np.testing.assert_allclose(factors["largest_share"], expected)
+
+
+@pytest.mark.parametrize("random", [TERM, f"{TERM} + diag(env):family"])
+def test_combinations_have_the_errors_of_the_mixed_model_equations(random):
+    """Sums over environments, of lines with and without records; a difference; a mean."""
+    data, dosages, _ = trial(lines=200, envs=3, markers=300, share=0.8, unphenotyped=10)
+    design = compiled("y ~ env", data, random, "us(env)", dosages)
+    sampled = gpmm.solve(design, "megalmm", iterations=1200)
+    size, centred = len(dosages), (dosages - dosages.mean()).to_numpy()
+    rows = np.vstack(
+        [np.eye(size)[180:], np.eye(size)[-1] - np.eye(size)[-2], np.ones(size) / size]
+    )
+    rows = np.kron([1.0, -0.5, 2.0], rows)
+    fixed = np.zeros((len(rows), 3))
+    fixed[-1] = 1
+
+    parts = [one.covariance.block(np.arange(3)) for one in sampled.components]
+    prior, incidence = np.kron(parts[0], centred @ centred.T), design.terms[0].incidence.toarray()
+    env, matrix = design.residual.groups, design.fixed.toarray()
+    covariance = incidence @ prior @ incidence.T
+    for part, column in zip(parts[:0:-1], ["line", "family"], strict=False):
+        covariance += part[np.ix_(env, env)] * np.equal.outer(*[data[column].to_numpy()] * 2)
+    cross = rows @ prior @ incidence.T
+    solved = np.linalg.solve(covariance, cross.T).T
+    left = fixed - solved @ matrix
+    expected = rows @ prior @ rows.T - solved @ cross.T
+    expected += left @ np.linalg.solve(matrix.T @ np.linalg.solve(covariance, matrix), left.T)
+
+    arguments = {0: sparse.csr_array(rows)}, True, sparse.csr_array(fixed)
+    found = sampled.inference.combination_variances(*arguments)
+    ratios = np.sqrt(found / expected.diagonal())
+    assert np.abs(ratios - 1).max() < 0.25 and abs(ratios.mean() - 1) < 0.06
+    covariances = sampled.inference.combination_covariance(*arguments)
+    np.testing.assert_allclose(covariances.diagonal(), found)
+
+
+def test_threads_and_pickling_leave_the_chains_unchanged():
+    data, dosages, _ = trial(lines=150, share=0.5)
+    design = compiled("y ~ env", data, TERM, "us(env)", dosages)
+    with allowing_threads(1):
+        alone = gpmm.solve(design, "megalmm", iterations=40, burn_in=10)
+    with allowing_threads(2):
+        sampler = pickle.loads(
+            pickle.dumps(gpmm.solve(design, "megalmm", iterations=20, burn_in=10).state)
+        )
+        sampler.advance(20, Context())
+    assert sampler.model.reflects
+    np.testing.assert_array_equal(sampler.mean("variances"), alone.state.mean("variances"))

@@ -5,7 +5,7 @@ from scipy.optimize import minimize_scalar
 
 import gpmm
 from gpmm.errors import ConvergenceWarning, GpmmWarning, ModelError
-from gpmm.solvers.sem import shares
+from gpmm.solvers.sem import heritabilities
 from tests.solvers.traits.trials import kinship, trial, wide
 
 
@@ -30,7 +30,9 @@ def dense_share(y, kernel, fixed):
         logs += np.linalg.slogdet(fixed.T @ np.linalg.solve(covariance, fixed))[1]
         return logs + (len(y) - fixed.shape[1]) * np.log(y @ projector(covariance, fixed) @ y)
 
-    return minimize_scalar(deviance, bounds=(shares.LEAST_SHARE, shares.MOST_SHARE)).x
+    return minimize_scalar(
+        deviance, bounds=(heritabilities.LEAST_HERITABILITY, heritabilities.MOST_HERITABILITY)
+    ).x
 
 
 def dense_sem(data, dosages, factors):
@@ -107,7 +109,7 @@ def test_components_beat_one_trait_fits(envs):
 def test_approximate_variances_are_close_and_reported(monkeypatch):
     data, dosages, _ = trial(lines=200, envs=40, share=0.85, common_noise=0)
     exact = fit(data, dosages, "y ~ env * x")
-    monkeypatch.setattr(shares, "EXACT_WORK", 0)
+    monkeypatch.setattr(heritabilities, "EXACT_WORK", 0)
     rough = fit(data, dosages, "y ~ env * x")
     assert "approximate" in rough.summary() and "approximate" not in exact.summary()
     assert np.corrcoef(effects(exact).ravel(), effects(rough).ravel())[0, 1] > 0.995

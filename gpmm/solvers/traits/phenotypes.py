@@ -1,0 +1,65 @@
+"""The response as traits by individuals, standardised about the fixed effects."""
+
+import numpy as np
+from scipy import sparse
+
+from gpmm.design import Design
+from gpmm.linalg.absorption import Absorption
+from gpmm.linalg.cells import Cells
+from gpmm.linalg.fixed_blocks import FixedBlocks, owners
+
+
+class Phenotypes:
+    """The traits' deviations from their least-squares fit, in units of their own.
+
+    Attributes
+    ----------
+    standardised : (traits, individuals) deviations over ``scales``; zero if missing
+    offsets : (p,) working coefficients of that fit
+    scales : (traits,) standard deviations of the deviations
+    uninformed : (traits,) whether nothing is left of a trait, so that its scale is borrowed
+    """
+
+    def __init__(self, design: Design, cells: Cells) -> None:
+        self._cells = cells
+        self.fixed, working = FixedBlocks.of(design.fixed, cells)
+        self._absorption = Absorption(sparse.csr_array(working))
+        freedom = np.zeros(cells.n_groups)
+        for pattern in self.fixed.patterns:
+            freedom[pattern.groups] = len(pattern.rows) - pattern.matrix.shape[1]
+        sizes = np.abs(cells.table(design.response)).max(axis=1)
+        self.scales = np.ones(cells.n_groups)
+        for _ in range(3 if len(self.fixed.shared) else 1):  # the first weights can be far off
+            self.offsets, deviations = self._absorbing(self.scales**2).split(design.response)
+            squares = np.bincount(cells.groups, deviations**2, cells.n_groups)
+            scales = np.sqrt(squares / np.maximum(freedom, 1))
+            self.uninformed = (freedom < 1) | (scales <= 1e-13 * sizes)
+            usual = 1 if self.uninformed.all() else np.median(scales[~self.uninformed])
+            self.scales = np.where(self.uninformed, usual, scales)
+        self.standardised = cells.table(deviations)
+        self.standardised *= (~self.uninformed / self.scales)[:, None]
+
+    def warnings(self) -> tuple[str, ...]:
+        """A sentence about the traits that say nothing of their variances, if there are any."""
+        if not (count := np.count_nonzero(self.uninformed)):
+            return ()
+        return (
+            f"{count:,} of the {len(self.scales):,} traits or environments have no variation left "
+            "after their fixed effects. Their variances are flagged as not informed by the data.",
+        )
+
+    def coefficients(self, deviations: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """The design's fixed effects, once a table of deviations has been fitted to them too."""
+        working = self._absorbing(variances).coefficients(self._cells.records(deviations))
+        return self.fixed.transform @ (self.offsets + working)
+
+    def _absorbing(self, variances: np.ndarray) -> Absorption:
+        """The traits' variances matter only if they share columns."""
+        if not len(self.fixed.shared):
+            return self._absorption
+        return Absorption(self._absorption.matrix, 1 / variances[self._cells.groups])
+
+
+def count_shared_columns(design: Design) -> int:
+    """An upper bound on the number of fixed columns that traits share."""
+    return int(np.sum(owners(sparse.csc_array(design.fixed), design.residual.groups) < 0))
