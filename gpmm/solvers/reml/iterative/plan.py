@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmm.linalg.threads import blas_threads
+from gpmm.linalg.threads import blas_threads, thread_count
 from gpmm.machine import ELEMENTS, FLOPS
 from gpmm.relationships import Dense, Relationship
 from gpmm.relationships.relationship import Products
@@ -18,8 +18,13 @@ from gpmm.solvers.reml.iterative.equations import Model
 
 _STEPS = 15  # of conjugate gradients, in a typical solve to a few digits
 _LANCZOS_STEPS = 50
-_QUICK = 10.0  # seconds that are spent on more than the fewest vectors and digits
+# Numbers of vectors, and the seconds up to which each is taken. Products take 16 columns at a
+# time, and the response goes with the probes.
+_PROBES = {15: np.inf, 31: 15, 63: 8, 127: 3, 255: 1.5}
+_SAMPLES = {128: np.inf, 256: 20, 512: 10, 1024: 5, 2048: 2.5}
+_COSTLY = 2.5  # seconds for a fit with the fewest probes
 _WIDTH = 64  # the most columns that are solved together
+_IN_FLIGHT = 8  # blocks whose products on a cluster overlap, to hide the round trips
 _COPIES = 14  # of a block of columns, that a solve holds
 
 Key = tuple[int, bytes]  # a relationship and some of its levels
@@ -76,16 +81,19 @@ class Plan:
                 elif key not in made:
                     made[key] = term.relationship.among(levels)
                 term.kinships.append(made[key])
+            if len(term.blocks) > 1 and products:
+                term.at_once = _IN_FLIGHT
+            elif len(term.blocks) > 1 and self.costly and all(own.formed for own in term.kinships):
+                term.at_once = thread_count()
 
 
 def plan_for(model: Model, context: Context, reml: bool = True, probes: int | None = None) -> Plan:
     """The most vectors that take little time, and the fastest products that fit in memory."""
     work, local = _Work(model, reml), context.client is None
-    # Products take 16 columns at a time, and the response is one of them.
-    quick = [k - 1 for k in (32, 64, 128, 256) if work.seconds(work.columns(k - 1)) < _QUICK]
-    probes = probes or max(quick, default=15)
-    quick = [k for k in (256, 512, 1024, 2048) if work.seconds(k * _STEPS / 2) < _QUICK]
-    samples, costly = max(quick, default=128), work.seconds(work.columns(15)) > _QUICK / 4
+    quick = [k for k, most in _PROBES.items() if work.seconds(work.columns(k)) < most]
+    probes = probes or max(quick)
+    samples = max(k for k, most in _SAMPLES.items() if work.seconds(k * _STEPS / 2) < most)
+    costly = work.seconds(work.columns(15)) > _COSTLY
     roomy = work.memory(probes, _WIDTH) < min(context.memory / 2, 1e9)
     memory = work.memory(probes, width := _WIDTH if roomy else 16)
     memory += local * sum(relationship.product_bytes for relationship in work.relationships)
@@ -133,7 +141,7 @@ class _Work:
         each = (self.cells + 6 * len(self.model.response) + self.model.fixed.nnz) / ELEMENTS
         for key, (some, width) in self.blocks.items():
             cells, making = some.n_levels**2, some.block_seconds(some.n_levels)
-            plain = some.product_seconds(16 * width) / 16
+            plain = some.product_seconds(4 * size * width) / 16  # float64 takes twice as long
             dense = cells * (2 * width / FLOPS + 0.01 / ELEMENTS)
             if making + columns * dense < columns * plain and held + 24 * cells < room:
                 setup, held = setup + making, held + size * cells
@@ -143,7 +151,7 @@ class _Work:
 
     def seconds(self, columns: float) -> float:
         """For so many columns, with memory to spare."""
-        _, setup, each, _ = self.form(columns, np.inf, 8)
+        _, setup, each, _ = self.form(columns, np.inf, 4)
         return setup + columns * each
 
     def memory(self, probes: int, width: int) -> float:
@@ -159,4 +167,4 @@ class _Work:
             numbers += (sum(tables) + 3 * n) * (probes + 1) + 2 * n * self.count
             solved = max(min(width, probes + 1), self.count + 1)
         numbers += solved * (_COPIES * n + 3 * max(tables))
-        return 8.0 * (numbers + 3 * np.sum(self.rooted**2))
+        return 8 * float(numbers + 3 * np.sum(self.rooted**2))

@@ -47,7 +47,7 @@ def solved_covariance(
         cross -= spread
     solved, residuals = np.empty((2, *cross.shape))
     for span in plan.batches(count):
-        solved[:, span], residuals[:, span] = equations.solve(cross[:, span], plan.accuracy**0.6)
+        solved[:, span], residuals[:, span] = equations.solve(cross[:, span], plan.accuracy**0.5)
     result -= solved.T @ (cross + residuals)
     return (result + result.T) / 2
 

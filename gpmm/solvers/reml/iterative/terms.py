@@ -4,12 +4,14 @@ A *table* is (rows, width, columns): a row for each level that has records in ea
 block of effects, by the structure levels that are correlated within a block.
 """
 
+from contextlib import nullcontext
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
+from gpmm.linalg.threads import allowing_threads, parallel
 from gpmm.relationships import Relationship
 from gpmm.solvers.reml.components import VarianceComponent
 
@@ -22,7 +24,8 @@ class Term:
     Attributes
     ----------
     blocks : each independent block's rows of a table and its levels; none if ``K`` is the identity
-    kinships : each block's ``K``, which the plan fills in
+    kinships, dtype, at_once : each block's ``K``, the precision of its products, and how many
+        blocks are multiplied side by side. The plan sets them.
     incidence : (records, rows * width) sparse array
     """
 
@@ -46,6 +49,7 @@ class Term:
         self.blocks = [(span, self.levels[span]) for span in spans]
         self.kinships: list[Relationship] = []
         self.dtype: type = np.float64
+        self.at_once = 1
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """``Z' values`` as a table."""
@@ -60,9 +64,14 @@ class Term:
             return table
         flat = table.reshape(len(table), -1)
         result = np.empty(flat.shape)
-        for (rows, _), kinship in zip(self.blocks, self.kinships, strict=True):
+
+        def multiply(number: int) -> None:
+            rows, kinship = self.blocks[number][0], self.kinships[number]
             for columns in self._batches(flat.shape[1]):
                 result[rows, columns] = kinship.times(flat[rows, columns].astype(self.dtype))
+
+        with allowing_threads(self.at_once) if self.at_once > 1 else nullcontext():
+            parallel(multiply, range(len(self.blocks)), self.at_once)
         return result.reshape(table.shape)
 
     def mixed(self, table: np.ndarray, matrix: np.ndarray) -> np.ndarray:

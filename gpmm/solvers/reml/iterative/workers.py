@@ -1,5 +1,6 @@
 """Products with genotypes that are shared out, by individuals, among Dask workers."""
 
+import threading
 from functools import cached_property
 from operator import methodcaller
 from typing import Any
@@ -15,7 +16,7 @@ class Workers:
     """Stands in for ``genotypes.centred_matrix(rows)``, and loads each set of genotypes once."""
 
     def __init__(self, runner: ClusterRunner) -> None:
-        self.runner = runner
+        self.runner, self._lock = runner, threading.Lock()
         self._held: dict[int, tuple[Any, list[slice], list[Handle]]] = {}
 
     def __call__(self, genotypes: Any, rows: np.ndarray | None) -> "SharedGenotypes":
@@ -35,6 +36,10 @@ class Workers:
 
     def shares(self, genotypes: Any) -> tuple[list[slice], list[Handle]]:
         """Each worker's individuals and their packed calls, which it reads itself from a file."""
+        with self._lock:
+            return self._load(genotypes)
+
+    def _load(self, genotypes: Any) -> tuple[list[slice], list[Handle]]:
         if id(genotypes) not in self._held:
             (count, width), runner = genotypes.shape, self.runner
             spans, handles = split(0, count, -(-count // runner.n_workers)), []

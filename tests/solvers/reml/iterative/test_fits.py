@@ -10,6 +10,7 @@ from bed_reader import to_bed
 import gpmm
 from gpmm.relationships import Relationship
 from gpmm.solvers import Context
+from gpmm.solvers.reml.iterative import IterativeForm
 from tests.solvers.reml.markers.clusters import kill_a_worker, loopback_client
 
 LINES = [f"L{number:03d}" for number in range(150)]
@@ -104,8 +105,8 @@ def test_a_fit_is_saved_and_pickled_with_its_errors(tmp_path):
         pd.testing.assert_frame_equal(copy.gebv(), found.gebv())
 
 
-def design(genotypes=None):
-    spec = gpmm.parse_model("y ~ env", random="snp + snp:env")
+def design(genotypes=None, random="snp + snp:env"):
+    spec = gpmm.parse_model("y ~ env", random=random)
     genotypes = gpmm.Genotypes.from_frame(trial()[1]) if genotypes is None else genotypes
     return gpmm.compile_design(spec, trial()[0], genotypes=genotypes, id="line")
 
@@ -142,23 +143,30 @@ def test_an_interrupted_fit_resumes(tmp_path):
 
 def test_workers_give_the_same_answer_though_one_is_killed(tmp_path):
     to_bed(tmp_path / "calls.bed", trial()[1].to_numpy(copy=True), properties={"iid": LINES})
-    stored = design(gpmm.read_genotypes(tmp_path / "calls.bed", on_disk=True))
-    wanted, held = solve(design()), []
+    stored = design(gpmm.read_genotypes(tmp_path / "calls.bed", on_disk=True), "snp")
+    wanted, held, by_env = solve(design(random="snp")), [], design(random="snp:env")
     with loopback_client(2) as client:
 
         def kill(stage, done, total, figures):
-            if (stage, done) == ("iterating", 1):
-                held.extend(
-                    sum("Share" in key for key in own) for own in client.has_what().values()
-                )
+            if (stage, done) == ("multiplying", 5):
+                keys = client.has_what().values()
+                held.extend(sum("Share" in key for key in set(own) - before) for own in keys)
                 kill_a_worker(client)
 
+        forms = [IterativeForm(by_env, Context(client=own)) for own in (client, None)]
+        values = np.random.default_rng(0).normal(size=(by_env.n_records, 2))
+        close = np.testing.assert_allclose
+        close(*(form.model.terms[0].times(values, np.eye(1)) for form in forms), atol=1e-9)
+        before = set(client.who_has())
         found = solve(stored, client=client, on_progress=kill)
-    assert held == [1, 1] and not found.warnings
+    assert held == [1, 1] and "2 Dask workers" in found.notes[-1]
     assert "_centred" not in vars(stored.terms[0].relationship.genotypes)
-    same(found, wanted, 1e-4)
-    errors = [own.inference.effect_variances(0, False) for own in (found, wanted)]
-    np.testing.assert_allclose(*errors, rtol=1e-3)
+    same(found, wanted, 1e-6)
+    copy = pickle.loads(pickle.dumps(found.inference))
+    for inference in (found.inference, copy):  # without the client
+        close(
+            inference.effect_variances(0, False), wanted.inference.effect_variances(0, False), 1e-3
+        )
 
 
 class HalfSibs(Relationship):
