@@ -54,7 +54,9 @@ class InferenceMethods:
         --------
         >>> import gpmm
         >>> fit = gpmm.fit("yield ~ env + (1 | line)", gpmm.read_table("data/pheno.csv"))
-        >>> fit.blues("env", df="kenward-roger").round(1).iloc[0].tolist()
+        >>> fit.blues("env", df="kenward-roger")[["env", "lower", "upper"]].head(1).round(1)
+          env  lower  upper
+        0  E1    7.3    7.5
         """
         return fixed_effects.blues(self._outcome, factor, df)
 
@@ -104,6 +106,7 @@ class InferenceMethods:
         >>> fit = gpmm.fit("yield ~ env + (1 | line)", gpmm.read_table("data/pheno.csv"))
         >>> table = fit.differences("env", df="kenward-roger", adjust="tukey")
         >>> int((table.p_value < 0.05).sum())
+        6
         """
         return differences.differences(self._outcome, factor, df, adjust)
 
@@ -139,7 +142,9 @@ class InferenceMethods:
         --------
         >>> import gpmm
         >>> fit = gpmm.fit("yield ~ env + (1 | line)", gpmm.read_table("data/pheno.csv"))
-        >>> fit.means("line").round(2).iloc[0].tolist()
+        >>> fit.means("line")[["line", "estimate", "std_error", "mean_sed"]].head(1).round(2)
+           line  estimate  std_error  mean_sed
+        0  L001      7.25        0.2       0.3
         """
         return means.means(self._outcome, factor, terms, scale, df)
 
@@ -160,7 +165,9 @@ class InferenceMethods:
         --------
         >>> import gpmm
         >>> fit = gpmm.fit("yield ~ env + (1 | line)", gpmm.read_table("data/pheno.csv"))
-        >>> fit.wald().round(1).iloc[0].tolist()
+        >>> fit.wald().round()
+          term  df  statistic  p_value
+        0  env   3      626.0      0.0
         """
         return hypotheses.wald(self._outcome, kind)
 
@@ -183,7 +190,9 @@ class InferenceMethods:
         --------
         >>> import gpmm
         >>> fit = gpmm.fit("yield ~ env + (1 | line)", gpmm.read_table("data/pheno.csv"))
-        >>> fit.anova().round(1).iloc[0].tolist()
+        >>> fit.anova()[["term", "num_df", "den_df", "f"]].round()
+          term  num_df  den_df      f
+        0  env       3  1142.0  209.0
         """
         return hypotheses.anova(self._outcome, df, kind)
 
@@ -205,7 +214,9 @@ class InferenceMethods:
         --------
         >>> import gpmm
         >>> fit = gpmm.fit("yield ~ env + (1 | line)", gpmm.read_table("data/pheno.csv"))
-        >>> fit.derive("line / (line + residual / 8)").round(2).iloc[0].tolist()
+        >>> fit.derive({"H2": "line / (line + residual / 8)"}).round(2)
+          expression  estimate  std_error
+        0         H2       0.7       0.04
         """
         return derived.derive(self._outcome, expression)
 

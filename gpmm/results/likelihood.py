@@ -110,12 +110,24 @@ def _count(outcome: Outcome) -> int:
 
 
 def _check_comparable(first: Outcome, second: Outcome) -> None:
+    """The first is the smaller. A Poisson is a negative binomial at the bound of its theta."""
+    families = [own.encoding.family for own in (first, second)]
+    kinds = [f"{own.name} ({own.link})" if own else "gaussian" for own in families]
+    if kinds[0] != kinds[1] and kinds != ["poisson (log)", "negative-binomial (log)"]:
+        raise ModelError(
+            f"A {kinds[0]} model is not nested in a {kinds[1]} one. If both are of the same counts "
+            "or classes, compare their AIC."
+        )
     if first.estimates.restricted != second.estimates.restricted:
         raise ModelError(
             "One fit has a restricted likelihood and the other a full one, and those do not "
-            "compare. Give both the same reml= and family=."
+            "compare. Give both the same reml=."
         )
-    if not np.array_equal(np.sort(first.estimates.response), np.sort(second.estimates.response)):
+    records = [
+        np.sort([own.response] if own.weights is None else [own.response, own.weights])
+        for own in (first.estimates, second.estimates)
+    ]
+    if not np.array_equal(*records):
         raise ModelError(
             "The two fits have different records, so their likelihoods do not compare."
         )

@@ -28,34 +28,43 @@ def strangers(small: Outcome, large: Outcome) -> list[str]:
     first, second = small.design, large.design
     rng, absorb = np.random.default_rng(0), LeastSquares(second.fixed)
     count = sum(len(part.structure.entries[0]) * 4 for part in second.components)
-    probes = rng.normal(size=(second.n_records, 2 + 2 * count // second.n_records))
-    if count * probes.size > _MOST_CELLS:
+    shape = second.n_records, 2 + 2 * count // second.n_records
+    if count * shape[0] * shape[1] > _MOST_CELLS:
         return _by_labels(small, large)
-    probes = absorb.split(probes)[1]
 
-    def remainder(values: np.ndarray) -> np.ndarray:
-        left = absorb.split(values)[1].ravel()
+    def seen(values: np.ndarray) -> np.ndarray:
+        """A restricted likelihood is blind to what the fixed effects can fit."""
+        return absorb.split(values)[1] if small.estimates.restricted else values
+
+    def direction(values: np.ndarray) -> np.ndarray:
+        left = seen(values).ravel()
         return left / max(np.linalg.norm(left), 1e-6 * np.linalg.norm(values), 1e-300)
 
-    basis = np.transpose([remainder(own) for own in _span(second, probes)])
-    found, own_probes, shares = [], probes[np.argsort(order)], shares_of(first)
-    for number, (part, label) in enumerate(
-        zip(first.components, small.encoding.labels, strict=True)
-    ):
-        matrix, own = _generic(part, rng), [s for s in shares if s.component == number]
-        rhos = np.full(own[-1].axes.stop, _RHO)
-        target = remainder(
-            np.sum([next(s.times([matrix], own_probes, rhos)) for s in own], 0)[order]
-        )
+    probes, found, shares = seen(rng.normal(size=shape)), [], _shares(first)
+    basis = np.reshape([direction(own) for own in _span(second, probes)], (-1, probes.size)).T
+    probes = probes[np.argsort(order)]
+    for number in sorted({share.component for share in shares}):
+        own = [share for share in shares if share.component == number]
+        matrix, rhos = _generic(first.components[number], rng), np.full(own[-1].axes.stop, _RHO)
+        target = direction(np.sum([next(s.times([matrix], probes, rhos)) for s in own], 0)[order])
         left = target - basis @ np.linalg.lstsq(basis, target, rcond=1e-9)[0]
         if np.linalg.norm(left) > _LEFT or not _structure_fits(small, large, number):
-            found.append(label)
-    if small.estimates.restricted or not first.fixed.shape[1]:
-        return found
-    weights = rng.uniform(1, 2, first.fixed.shape[1]) / np.sqrt(first.fixed.power(2).sum(axis=0))
-    mixture = (first.fixed @ weights)[order]
-    inside = np.linalg.norm(absorb.split(mixture)[1]) < 1e-7 * np.linalg.norm(mixture)
-    return found + ["the fixed effects"] * (not inside)
+            found.append(small.encoding.labels[number])
+    sizes = np.sqrt(first.fixed.power(2).sum(axis=0))
+    offsets = [np.zeros(len(order)) if d.offset is None else d.offset for d in (first, second)]
+    mixture = (first.fixed @ (rng.uniform(1, 2, len(sizes)) / sizes))[order]
+    for label, values in (
+        ("the fixed effects", mixture),
+        ("the offset", offsets[0][order] - offsets[1]),
+    ):
+        scale = np.linalg.norm(values) + np.linalg.norm(offsets[1]) * (label == "the offset")
+        found += [label] * bool(np.linalg.norm(absorb.split(values)[1]) > 1e-7 * scale)
+    return found
+
+
+def _shares(design: Design) -> list[Share]:
+    """A family's own variance is no term."""
+    return shares_of(design)[: -1 if design.family else None]
 
 
 def _pairing(small: Outcome, large: Outcome) -> np.ndarray | None:
@@ -77,7 +86,7 @@ def _pairing(small: Outcome, large: Outcome) -> np.ndarray | None:
 
 def _span(design: Design, probes: np.ndarray) -> Iterator[np.ndarray]:
     """Products with matrices whose combinations hold every covariance of the model."""
-    for share in shares_of(design):
+    for share in _shares(design):
         part = design.components[share.component]
         structure, count = part.structure, len(part.structure.entries[0])
         matrices = [structure.from_entries(row) for row in np.eye(count)]

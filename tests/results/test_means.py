@@ -161,3 +161,15 @@ def test_the_variogram_draws_half_the_mean_squared_differences():
     assert_allclose(drawn.compressed(), wanted[: len(drawn)][~drawn.mask], atol=1e-9)
     assert_allclose(rows.lines[-1].get_ydata()[:5], wanted[:5, 0], atol=1e-9)
     assert_allclose(columns.lines[-1].get_ydata()[:4], wanted[0, :4], atol=1e-9)
+
+
+def test_a_family_has_means_on_both_scales_and_walds_tests():
+    data = DATA.assign(k=np.random.default_rng(0).poisson(np.exp(DATA.y / 2)))
+    fit = gpmm.fit("k ~ env + trt + (1 | gen)", data, family="poisson")
+    link, counts = fit.means("gen:env:trt"), fit.means("gen:env:trt", scale="response")
+    assert_allclose(counts.estimate, fit.predict(link))
+    assert_allclose(counts.std_error, counts.estimate * link.std_error, rtol=1e-6)
+    assert_allclose(fit.anova().p_value, fit.wald().p_value)
+    assert_allclose(fit.derive("2 * gen").std_error, 2 * fit.varcomp.std_error[0])
+    with pytest.raises(gpmm.ModelError, match="Gaussian"):
+        fit.anova("kenward-roger")

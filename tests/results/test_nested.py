@@ -162,3 +162,20 @@ def test_the_aic_counts_what_was_estimated(held, count):
     data = UNEVEN.assign(year=pd.factorize(UNEVEN.site)[0])
     fit = gpmm.fit("y ~ 1", data, random="ar1(year):gen", fixed_variances=held)
     assert fit.aic + 2 * fit.loglik == pytest.approx(2 * (count + 1))
+
+
+def test_families_compare_only_with_their_own():
+    data = UNEVEN.assign(k=np.random.default_rng(1).poisson(np.exp(1 + UNEVEN.y / 2)))
+
+    def fit(formula, family="poisson", **options):
+        return gpmm.fit(formula, data, family=family, **options)
+
+    small = fit("k ~ 1 + offset(x) + (1 | gen)")
+    for large in (fit("k ~ x + (1 | gen)"), fit("k ~ offset(x) + (1 | gen)", "negative-binomial")):
+        row = gpmm.likelihood_ratio_test(large, small).iloc[1]
+        assert row.df == 1 and row.p_value < 0.01
+    for large in (fit("k ~ site + (1 | gen)"), fit("k ~ gen + offset(x)")):
+        with pytest.warns(gpmm.GpmmWarning, match="not nested"):
+            gpmm.likelihood_ratio_test(large, small)
+    with pytest.raises(gpmm.ModelError, match="poisson .* gaussian"):
+        gpmm.likelihood_ratio_test(small, fit("k ~ site + (1 | gen)", "gaussian", reml=False))
