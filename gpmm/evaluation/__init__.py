@@ -1,6 +1,8 @@
 """Several methods on one model: side by side, and by cross-validation."""
 
-from gpmm.evaluation.comparison import Comparison, compare
-from gpmm.evaluation.cross_validation import CrossValidation, cross_validate
+from gpmm.evaluation.comparison import compare
+from gpmm.evaluation.comparison_result import Comparison
+from gpmm.evaluation.cross_validation import cross_validate
+from gpmm.evaluation.cross_validation_result import CrossValidation
 
 __all__ = ["Comparison", "CrossValidation", "compare", "cross_validate"]

@@ -1,7 +1,6 @@
 """`cross_validate`: predictive ability of several methods on the same folds."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,208 +10,16 @@ from gpmm.design.columns import Columns, Stack
 from gpmm.design.encoding import Encoding
 from gpmm.errors import ConvergenceWarning, ModelError, warn
 from gpmm.evaluation.classes import predicted_means
+from gpmm.evaluation.cross_validation_result import NO_GENETICS, CrossValidation
 from gpmm.evaluation.fold_fits import Task, Trial, run_tasks
 from gpmm.evaluation.folds import Fold, make_folds
-from gpmm.evaluation.scores import FEWEST, KEYS, POOLED, mean_scores, score, without_unknown_means
+from gpmm.evaluation.scores import KEYS, score, without_unknown_means
 from gpmm.evaluation.study import Methods, Study
 from gpmm.formula import TRAIT
 from gpmm.genetics.interchange import as_pandas
-from gpmm.results.export import PathLike, export_tables
 from gpmm.results.genetic_terms import find_genetics
 from gpmm.results.groups import varying
-from gpmm.results.summary import Summary, model_facts
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_NO_GENETICS = (
-    "The model has no genetic term, so ability is NaN and ability_all is of all its effects. "
-    "If a random factor names the individuals, give it as id=."
-)
-
-
-@dataclass(frozen=True, eq=False)
-class CrossValidation:
-    """The outcome of `cross_validate`.
-
-    Attributes
-    ----------
-    scores : a row per method, repeat, fold and environment
-    predictions : a row per method, repeat and held-out record, on the index of the data
-    runs : a row per fit, with its convergence, time and any warning or refusal
-    by : the columns within which predictions are scored
-
-    Examples
-    --------
-    >>> import gpmm
-    >>> pheno = gpmm.read_table("data/pheno.csv")
-    >>> result = gpmm.cross_validate("yield ~ env + (1 | line)", pheno, id="line", scheme="cv2")
-    >>> len(result.scores), result.by
-    (20, ['env'])
-    """
-
-    scores: pd.DataFrame
-    predictions: pd.DataFrame
-    runs: pd.DataFrame
-    by: list[str]
-    facts: dict[str, str]
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """The means of each method's scores.
-
-        Returns
-        -------
-        DataFrame
-            ``ability`` with its spread between folds, ``slope``, ``rmse``, and ``ability_all``: the
-            correlation of the records as they are with the prediction from all effects. A family
-            adds ``auc``, for classes, and the mean ``deviance`` of a record.
-
-        Examples
-        --------
-        >>> import gpmm
-        >>> pheno = gpmm.read_table("data/pheno.csv")
-        >>> result = gpmm.cross_validate("yield ~ env + (1 | line)", pheno, id="line", scheme="cv2")
-        >>> result.table.ability.round(1).to_dict()
-        {'auto': 0.3}
-        """
-        runs = self.runs.groupby("method", sort=False)
-        more = [name for name in ("auc", "deviance") if name in self.scores]
-        names = ["ability", "slope", "rmse", "ability_all", *more]
-        means = mean_scores(self.scores, names, ["method"])
-        per_fold = self.scores[self.scores.fold != POOLED].groupby(KEYS, sort=False).ability.mean()
-        scored = self.predictions.dropna(subset="predicted").drop_duplicates(KEYS).method
-        frame = pd.DataFrame(index=pd.Index(self.runs.method.unique()))
-        return frame.assign(
-            method=frame.index,
-            ability=means.ability,
-            ability_sd=per_fold.groupby("method").std(),
-            slope=means.slope,
-            rmse=means.rmse,
-            folds=scored.value_counts().reindex(frame.index, fill_value=0),
-            converged=runs.converged.all(),
-            seconds=runs.seconds.sum(),
-            **{name: means[name] for name in ("ability_all", *more)},
-        )
-
-    @property
-    def notes(self) -> list[str]:
-        """Each method's first warning or refusal, and which scores are pooled or centred.
-
-        Returns
-        -------
-        list of str
-
-        Examples
-        --------
-        >>> import gpmm
-        >>> pheno = gpmm.read_table("data/pheno.csv")
-        >>> result = gpmm.cross_validate("yield ~ env + (1 | line)", pheno, id="line", scheme="cv2")
-        >>> result.notes
-        []
-        """
-        said = self.runs[self.runs.note != ""].groupby("method", sort=False).note
-        notes = [f"{name} ({len(n)} of its fits): {n.iloc[0]}" for name, n in said]
-        if "Genetic" not in self.facts:
-            notes.append(_NO_GENETICS)
-        elif unscored := int(self.scores.n[self.scores.ability.isna()].sum()):
-            notes.append(
-                f"Ability is NaN for {unscored:,} held-out records whose genetic predictions do "
-                "not vary: the genetic variance is zero, or nothing relates them to the training "
-                "records. Without markers or a kinship, use scheme='cv2'."
-            )
-        if lost := int(self.predictions.predicted.isna().sum()):
-            notes.append(f"{lost:,} held-out records could not be predicted, and are not scored.")
-        if (self.scores.fold == POOLED).any():
-            notes.append(f"Groups of under {FEWEST} held-out records were pooled over the folds.")
-        if self.scores.centred.any():
-            notes.append(
-                "Where a held-out mean cannot be estimated, scores are of the deviations from it."
-            )
-        return notes
-
-    def summary(self) -> str:
-        """The model, a line of figures for each method, and the notes.
-
-        Returns
-        -------
-        str
-
-        Examples
-        --------
-        >>> import gpmm
-        >>> pheno = gpmm.read_table("data/pheno.csv")
-        >>> result = gpmm.cross_validate("yield ~ env + (1 | line)", pheno, id="line", scheme="cv2")
-        >>> result.summary().splitlines()[0]
-        'Formula: yield ~ env + (1 | line)'
-        """
-        lines = [f"{name}: {text}" for name, text in self.facts.items()]
-        lines += ["", self.table.to_string(index=False, na_rep="", float_format="{:.4g}".format)]
-        return Summary("\n".join([*lines, *(f"- {sentence}" for sentence in self.notes)]))
-
-    def export(self, path: PathLike) -> None:
-        """Writes the tables.
-
-        Parameters
-        ----------
-        path : str or path
-            A folder for CSV files, or one ``.xlsx`` file.
-
-        Examples
-        --------
-        >>> import gpmm
-        >>> pheno = gpmm.read_table("data/pheno.csv")
-        >>> result = gpmm.cross_validate("yield ~ env + (1 | line)", pheno, id="line", scheme="cv2")
-        >>> result.export("methods.xlsx")
-        """
-        index = self.predictions.index.to_flat_index().rename("index")
-        predictions = self.predictions.set_axis(index).reset_index(allow_duplicates=True)
-        tables = {"methods": self.table, "scores": self.scores, "predictions": predictions}
-        export_tables(path, tables | {"runs": self.runs}, self.summary())
-
-    def plot(self) -> "Figure":
-        """Draws each method's predictive abilities.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        Examples
-        --------
-        >>> import gpmm
-        >>> pheno = gpmm.read_table("data/pheno.csv")
-        >>> result = gpmm.cross_validate("yield ~ env + (1 | line)", pheno, id="line", scheme="cv2")
-        >>> result.plot().savefig("abilities.png")
-        """
-        from gpmm.evaluation.views import plot_abilities
-
-        return plot_abilities(self)
-
-    def report(self, path: PathLike) -> None:
-        """Writes one self-contained HTML page.
-
-        Parameters
-        ----------
-        path : str or path
-
-        Examples
-        --------
-        >>> import gpmm
-        >>> pheno = gpmm.read_table("data/pheno.csv")
-        >>> result = gpmm.cross_validate("yield ~ env + (1 | line)", pheno, id="line", scheme="cv2")
-        >>> result.report("methods.html")
-        """
-        from gpmm.evaluation.views import cross_validation_report
-
-        cross_validation_report(self).write(path)
-
-    def _repr_html_(self) -> str:
-        from gpmm.results.page import notebook_view
-
-        return notebook_view(self.facts, {"Methods": self.table}, self.notes)
-
-    def __repr__(self) -> str:
-        return self.summary()
+from gpmm.results.summary import model_facts
 
 
 def cross_validate(
@@ -300,7 +107,7 @@ def cross_validate(
     if "Genetic" in facts:
         facts["Ability"] = "of the genetic terms, against records adjusted for all other effects"
     else:
-        warn(_NO_GENETICS)
+        warn(NO_GENETICS)
     scores = score(together, within, within=by is not None)
     result = CrossValidation(scores, together, pd.DataFrame(runs), within, facts)
     for name, own in result.runs[~result.runs.converged].groupby("method", sort=False):

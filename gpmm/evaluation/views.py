@@ -16,8 +16,8 @@ from gpmm.results.plots.variances import variance_bars
 from gpmm.results.ranking import plain_ranking
 
 if TYPE_CHECKING:
-    from gpmm.evaluation.comparison import Comparison
-    from gpmm.evaluation.cross_validation import CrossValidation
+    from gpmm.evaluation.comparison_result import Comparison
+    from gpmm.evaluation.cross_validation_result import CrossValidation
 
 
 def plot_comparison(comparison: "Comparison", kind: str) -> Figure:
