@@ -17,6 +17,7 @@ from gpmm.evaluation.scores import KEYS, score, without_unknown_means
 from gpmm.evaluation.study import Methods, Study
 from gpmm.formula import TRAIT
 from gpmm.genetics.interchange import as_pandas
+from gpmm.results.doubts import warn_of_doubts
 from gpmm.results.genetic_terms import find_genetics
 from gpmm.results.groups import varying
 from gpmm.results.summary import model_facts
@@ -78,6 +79,7 @@ def cross_validate(
     stack = Stack(Columns(data), observed, encoding.traits if encoding.spec.multivariate else None)
     assert stack.rows is not None and stack.trait_codes is not None
     within = _environments(encoding) if by is None else [by] if isinstance(by, str) else list(by)
+    warn_of_doubts(encoding, None, additive=False)
     ids = _individuals(encoding)
     plan = make_folds(
         stack,

@@ -3,8 +3,9 @@
 import pandas as pd
 
 from gpmm.results import breeding_values, random_effects, ranking
+from gpmm.results.doubts import warn_of_doubts
 from gpmm.results.genetic_grid import genetic_grid
-from gpmm.results.genetic_terms import Terms, breeding, warn_of_doubt
+from gpmm.results.genetic_terms import Terms, breeding
 from gpmm.results.groups import At
 from gpmm.results.interactions import marker_interactions
 from gpmm.results.marker_effects import marker_effects
@@ -90,7 +91,7 @@ class GeneticMethods:
         0  L001  E1   0.7        0.2          0.8
         1  L001  E2   0.0        0.2          0.8
         """
-        warn_of_doubt(self._outcome.encoding, terms)
+        warn_of_doubts(self._outcome.encoding, terms)
         if genotypes is None:
             return breeding_values.gebv(self._outcome, errors, at, terms)
         return breeding_values.new_gebv(self._outcome, genotypes, max_absent, at, terms)
@@ -142,7 +143,7 @@ class GeneticMethods:
         ['L118', 'L105']
         """
         outcome, encoding = self._outcome, self._outcome.encoding
-        warn_of_doubt(encoding, terms)
+        warn_of_doubts(encoding, terms)
         if genotypes is None:
             grid = genetic_grid(encoding, breeding(encoding, terms), at)
             return ranking.ranked_grid(outcome, ranking.index_grid(grid, weights), errors, top)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from gpmm.design.encoding import Encoding, TermEncoding
 from gpmm.design.heredity import UNDECLARED
-from gpmm.errors import ModelError, listing, warn
+from gpmm.errors import ModelError
 
 ADDITIVE = "additive"
 SPECIFIC = "specific combining ability"
@@ -100,7 +100,7 @@ def counted(encoding: Encoding, terms: Terms = None) -> Genetics:
 def breeding(encoding: Encoding, terms: Terms = None) -> Genetics:
     """The terms that breeding values sum: those named, or else the additive ones."""
     found = counted(encoding, terms)
-    chosen = _summed(found) if terms is None else found.terms
+    chosen = summed(found) if terms is None else found.terms
     if pairs := [k for k in chosen or found.terms if found.effects[k] == SPECIFIC]:
         raise ModelError(
             f"{encoding.labels[pairs[0]]!r} has a value for each cross, not each individual. "
@@ -110,7 +110,7 @@ def breeding(encoding: Encoding, terms: Terms = None) -> Genetics:
 
 
 def has_breeding_values(encoding: Encoding) -> bool:
-    return bool(_summed(find_genetics(encoding)))
+    return bool(summed(find_genetics(encoding)))
 
 
 def describe(encoding: Encoding) -> dict[str, str]:
@@ -124,27 +124,6 @@ def describe(encoding: Encoding) -> dict[str, str]:
         for kind in kinds
     }
     return {"Genetic": "; ".join(f"{terms} ({kind})" for kind, terms in lists.items() if terms)}
-
-
-def doubt(encoding: Encoding) -> str:
-    """A sentence, if breeding values add a kernel of unknown meaning to other genetic terms."""
-    found = find_genetics(encoding)
-    for role in found.all_roles:
-        terms = [encoding.terms[k] for k in _summed(found) if role in found.roles[k]]
-        keys = {kernels_of(term).get(individual_factor(term, role)) for term in terms}
-        unknown = sorted(k for k in keys if k and encoding.heredity.effects.get(k) == UNDECLARED)
-        if unknown and len(keys) > 1:
-            return (
-                f"Breeding values sum {listing(term.label for term in terms)}, taking "
-                f"{listing(unknown)} as additive. Leave out one that is not with terms=[...], or "
-                "mark the matrix before fitting: K.attrs['effects'] = 'dominance' (or 'additive')."
-            )
-    return ""
-
-
-def warn_of_doubt(encoding: Encoding, terms: Terms) -> None:
-    if terms is None and (sentence := doubt(encoding)):
-        warn(sentence)
 
 
 def kernels_of(term: TermEncoding) -> dict[str, str | None]:
@@ -163,7 +142,7 @@ def individual_factor(term: TermEncoding, role: str) -> str:
     return role if role in term.levels.names else term.levels.names[0]
 
 
-def _summed(found: Genetics) -> list[int]:
+def summed(found: Genetics) -> list[int]:
     """A model whose only kernel is not additive, as in RKHS regression, ranks by that one."""
     single = [k for k in found.terms if found.effects[k] != SPECIFIC]
     return [k for k in single if found.effects[k] == ADDITIVE] or single

@@ -5,7 +5,8 @@ import pandas as pd
 
 from gpmm.design.encoding import Encoding
 from gpmm.results import fixed_effects, variances
-from gpmm.results.genetic_terms import describe, doubt, find_genetics
+from gpmm.results.doubts import doubts
+from gpmm.results.genetic_terms import describe, find_genetics
 from gpmm.results.heritability import heritability
 from gpmm.results.likelihood import information_criterion
 from gpmm.results.outcome import Outcome
@@ -71,7 +72,7 @@ def main_tables(outcome: Outcome) -> dict[str, pd.DataFrame]:
 
 def notes(outcome: Outcome) -> list[str]:
     encoding = outcome.encoding
-    result = [*outcome.estimates.records.remarks, *outcome.estimates.notes, doubt(encoding)]
+    result = [*outcome.estimates.records.remarks, *outcome.estimates.notes, *doubts(encoding)]
     if (
         find_genetics(encoding).terms
         and heritability(outcome, None, "record").estimate.isna().any()
@@ -80,7 +81,7 @@ def notes(outcome: Outcome) -> list[str]:
             "A heritability is NaN where the records cannot tell the genetic variance from the "
             "rest, as when unrelated individuals have one record each."
         )
-    return list(filter(None, result))
+    return result
 
 
 def shown(table: pd.DataFrame) -> pd.DataFrame:

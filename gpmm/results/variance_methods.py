@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from gpmm.results import variances
+from gpmm.results.doubts import warn_of_doubts
 from gpmm.results.genetic_terms import Terms
 from gpmm.results.groups import At
 from gpmm.results.heritability import genetic_correlation, heritability
@@ -194,4 +195,5 @@ class VarianceMethods:
            estimate  std_error
         0      0.23       0.03
         """
+        warn_of_doubts(self._outcome.encoding, term, additive=kind != "record")
         return heritability(self._outcome, term, kind, at)

@@ -103,6 +103,18 @@ def test_a_kernel_of_environments_is_not_genetic():
     )
 
 
+def test_a_guess_at_what_a_kernel_relates_is_pointed_out():
+    data, kernels = hybrids()
+    model = {"random": "vm(dent, D) + vm(flint, F)", "kernels": kernels}
+    with pytest.warns(gpmm.GpmmWarning, match="'flint' was taken as an environment"):
+        gpmm.fit("y ~ 1", data, **model, id="dent").heritability()
+    kernels["D"].attrs["effects"] = "additive"
+    with pytest.warns(gpmm.GpmmWarning, match="'flint' was taken as a parent"):
+        both = gpmm.fit("y ~ 1", data, **model).heritability()
+    kernels["F"].attrs["effects"] = "additive"
+    assert_allclose(gpmm.fit("y ~ 1", data, **model, id="dent").heritability(), both)
+
+
 @pytest.fixture(scope="module")
 def regression():
     return gpmm.fit("y ~ x + (x | snp)", growth(), **GENOTYPES)

@@ -100,6 +100,14 @@ def test_bad_weights_are_named(traits, arguments, message):
         traits.ranking(**arguments)
 
 
+@pytest.mark.filterwarnings("ignore::gpmm.ConvergenceWarning")
+def test_a_samplers_index_of_one_trait_has_that_traits_error():
+    model = {"random": "snp", "residual": "us(trait)", "method": "megalmm", "iterations": 300}
+    fit = gpmm.fit("cbind(y, z) ~ 1", DATA.drop_duplicates("line"), **model, **GENOTYPES)
+    doubled, own = (fit.ranking({"y": weight}).std_error for weight in (2, 1))
+    assert doubled.mean() == pytest.approx(2 * own.mean(), rel=0.1)
+
+
 def test_a_saved_model_ranks_by_any_weights(traits, tmp_path):
     traits.save(tmp_path / "model.gpmm")
     loaded, weights = gpmm.load(tmp_path / "model.gpmm"), {"y": 0.3, "z": 1.7}
