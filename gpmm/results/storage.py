@@ -15,15 +15,16 @@ from gpmm.errors import FileFormatError, GpmmError, LimitError, gigabytes
 from gpmm.io.atomic import replacing
 from gpmm.machine import available_memory
 from gpmm.results import fixed_effects, small_samples, variances
-from gpmm.results.codec import Encoder, decode
 from gpmm.results.export import PathLike
 from gpmm.results.keeping import work_out_values
 from gpmm.results.likelihood import fixed_signature
 from gpmm.results.outcome import Estimates, Outcome
+from gpmm.results.saving import schema, version_1
+from gpmm.results.saving.codec import Decoder, Encoder
 from gpmm.solvers import Inference
 
 FORMAT = "gpmm-model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = schema.VERSION
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, MemoryError, RuntimeError)
 _MALFORMED = (AssertionError, AttributeError, LookupError, TypeError, ValueError)
 
@@ -51,10 +52,16 @@ class StoredInference(Inference):
 
 
 def save(outcome: Outcome, path: PathLike, errors: bool | None) -> None:
-    _work_out(outcome, errors)
+    if outcome.design is not None:  # a loaded fit has all that it will ever have
+        _work_out(outcome, errors)
     stored, encoder = _stored_inference(outcome), Encoder()
-    inference = {"fixed": stored.fixed, "entries": stored.entries, "joint": stored.joint}
-    model = encoder.encode([outcome.estimates, inference, outcome.memo])
+    covariances = {"fixed": stored.fixed, "entries": stored.entries, "of_entries": stored.joint}
+    model = {
+        "fit": encoder.encode(outcome.estimates),
+        "covariances": {name: encoder.encode(own) for name, own in covariances.items()},
+        "figures": encoder.figures(outcome.memo),
+        "labels": encoder.labels,
+    }
     header = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": gpmm.__version__}
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr("format.json", json.dumps(header))
@@ -69,7 +76,7 @@ def load(path: PathLike) -> Outcome:
         raise FileFormatError(f"There is no file {path}.")
     try:
         with zipfile.ZipFile(path) as archive:
-            _check_header(archive, path)
+            version = _checked_version(archive, path)
 
             @cache
             def array(number: int) -> np.ndarray:
@@ -79,10 +86,16 @@ def load(path: PathLike) -> Outcome:
                         raise ValueError("an array is longer than its header says")
                 return result
 
-            estimates, inference, memo = decode(json.loads(archive.read("model.json")), array)
+            model = json.loads(archive.read("model.json"))
+            model = version_1.migrated(model) if version == 1 else model
+            decoder = Decoder(array, model["labels"])
+            estimates, memo = decoder.decode(model["fit"]), decoder.memo(model["figures"])
+            stored = [
+                decoder.decode(model["covariances"][k]) for k in ("fixed", "entries", "of_entries")
+            ]
         if not isinstance(estimates, Estimates):
             raise TypeError("it holds no estimates")
-        outcome = Outcome(estimates, StoredInference(**inference), None, memo)
+        outcome = Outcome(estimates, StoredInference(*stored), None, memo)
         _check_shapes(outcome)
     except GpmmError:
         raise
@@ -93,7 +106,7 @@ def load(path: PathLike) -> Outcome:
     return outcome
 
 
-def _check_header(archive: zipfile.ZipFile, path: PathLike) -> None:
+def _checked_version(archive: zipfile.ZipFile, path: PathLike) -> int:
     # Parsed JSON takes many times the room of its text.
     size = sum(
         m.file_size * (20 if m.filename.endswith(".json") else 1) for m in archive.infolist()
@@ -108,6 +121,7 @@ def _check_header(archive: zipfile.ZipFile, path: PathLike) -> None:
             f"{path} has format version {header['version']}, from a newer gpmm. This one "
             f"({gpmm.__version__}) reads up to version {FORMAT_VERSION}; upgrade it."
         )
+    return header["version"]
 
 
 def _check_shapes(outcome: Outcome) -> None:

@@ -3,6 +3,7 @@
 import io
 import json
 import zipfile
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import pytest
 import gpmm
 from gpmm import FileFormatError
 from gpmm.results import export
+from gpmm.results.saving import schema
 from gpmm.results.tables import all_tables
 
 SAVED = Path(__file__).parent / "saved"
@@ -138,6 +140,23 @@ def test_models_of_earlier_releases_open(path, tmp_path):
         found = tables[name][list(sums)].abs().sum()
         np.testing.assert_allclose(found.to_numpy(float), list(sums.values()), rtol=1e-6)
     model.report(tmp_path / "report.html")
+
+
+@pytest.mark.parametrize("name", schema.RECORDS)
+def test_the_schema_lists_every_field(name):
+    record = schema.RECORDS[name]
+    assert sorted(record.fields.values()) == sorted(field.name for field in fields(record.kind))
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("v1-*.gpmm")), ids=lambda path: path.stem)
+def test_a_migrated_model_is_saved_in_the_present_version(path, tmp_path):
+    model = gpmm.load(path)
+    model.save(tmp_path / "again.gpmm")
+    with zipfile.ZipFile(tmp_path / "again.gpmm") as archive:
+        assert json.loads(archive.read("format.json"))["version"] == 2
+    wanted = tables_of(model)
+    for name, table in tables_of(gpmm.load(tmp_path / "again.gpmm")).items():
+        pd.testing.assert_frame_equal(table, wanted[name], obj=name)
 
 
 def rewritten(source, target, name, content):
