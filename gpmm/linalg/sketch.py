@@ -55,10 +55,8 @@ class Sketch:
         gains = (1 / (1 + strengths * self.values) - rest).astype(vectors.dtype)
         narrow = rows.astype(vectors.dtype, copy=False)
         out = narrow * rest.astype(vectors.dtype)
-        scores = (
-            gains
-            * sum(_by_strips(lambda at: vectors[:, at] @ narrow[:, at].T, vectors, len(rows))).T
-        )
+        parts = _by_strips(lambda at: vectors[:, at] @ narrow[:, at].T, vectors, len(rows))
+        scores = gains * np.sum(parts, axis=0).T
         _by_strips(lambda at: iadd(out[:, at], scores @ vectors[:, at]), vectors, len(rows))
         return out
 

@@ -9,14 +9,16 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 # For a kernel's helpers: always part of their caller, so that no vector passes through memory.
-HELPER = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+HELPER: Any = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 LANES = 16
 LINE = 64  # bytes in a line of the cache
+
+intrinsic: Any = extending.intrinsic  # its result is called without the typing context
 
 
 class Vector(types.Type):

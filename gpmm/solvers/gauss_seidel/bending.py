@@ -4,6 +4,8 @@ import numpy as np
 
 from gpmm.covariance.kronecker import Kronecker
 
+_FILLINGS = 100
+
 
 def default_floor(size: int) -> float:
     """The least eigenvalue for ``size`` levels, from ``python -m benchmarks.bending``.
@@ -27,9 +29,18 @@ def bend(correlation: np.ndarray, floor: float) -> tuple[np.ndarray, float]:
 
 
 def bend_product(
-    structure: Kronecker, covariance: np.ndarray, floor: float | None
+    structure: Kronecker, covariance: np.ndarray, informed: np.ndarray, floor: float | None
 ) -> tuple[np.ndarray, float]:
-    """The nearest product of two structures, each bent by itself, and the least factor kept."""
+    """The nearest product of two structures, each bent by itself, and the least factor kept.
+
+    The entries of levels that are not ``informed`` are filled in from the product of the others.
+    """
+    known = np.outer(informed, informed)
+    if informed.any() and not informed.all():
+        filling = np.eye(len(known)) * covariance.diagonal()[informed].mean()
+        for _ in range(_FILLINGS):
+            filling = np.kron(*structure.factors(np.where(known, covariance, filling)))
+        covariance = np.where(known, covariance, filling)
     parts, least = [], 1.0
     for part, matrix in zip(
         (structure.first, structure.second), structure.factors(covariance), strict=True

@@ -148,10 +148,9 @@ class QuadraticEstimator(TermEstimator):
         # Projecting in units of each trait's deviation keeps a large trait from taking the factors.
         deviations = np.sqrt(structure.nearest_scales(self.trait_variances))
         units = np.outer(deviations, deviations)
-        if isinstance(structure, Kronecker):  # levels without data follow from the others
-            known = np.outer(self._linked, self._linked)
-            filled = np.where(known, correlation * scale, prior.covariance)
-            product, self._kept = bend_product(structure, filled / units, self._floor)
+        if isinstance(structure, Kronecker):
+            raw = correlation * scale / units
+            product, self._kept = bend_product(structure, raw, self._linked, self._floor)
             return product * units
         # As a variance vanishes its correlations become noise, which would bend all the others.
         # They fade out once it explains less than one record's worth of the response.

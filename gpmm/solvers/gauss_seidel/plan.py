@@ -1,6 +1,7 @@
 """Chooses how each block of the equations is solved, from its size alone."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -130,7 +131,7 @@ class BlockPlan:
         return block, SweepEngine(block, has_means, inverse_free, rng)
 
     def _regressors(self, response: Response) -> tuple[CentredGenotypes, Rotation | None]:
-        factor = self.relationship.factor
+        factor: Any = self.relationship.factor
         if factor is None:
             matrix, rotation = kinship_eigenvectors(self.relationship)
         elif self.rotated:

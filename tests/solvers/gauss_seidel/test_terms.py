@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import gpmm
 from gpmm.relationships import Relationship
+from gpmm.solvers.gauss_seidel.bending import bend_product
 from tests.solvers.gauss_seidel.dense import Dense, compile_model, fitted, trial
 
 GAUSSIAN = pytest.mark.parametrize("method", ["pegs", "thgs"])
@@ -120,6 +121,13 @@ def test_two_structures_give_their_product(method, absent):
         rescaled = solved(build(*model, data.assign(z=data.z * 1e4), "diag(trait)"), method)
         units = np.repeat([1, 1e4], 3)
         assert_allclose(rescaled.terms[0].covariance, covariance * np.outer(units, units), 1e-4)
+
+
+def test_a_level_without_records_follows_from_the_product():
+    structure = build("us(trait):us(env):snp", "cbind(y, z) ~ env").terms[0].structure
+    product, informed = np.kron([[2, 0.5], [0.5, 1]], np.diag([1, 2, 3]) + 0.5), np.arange(6) < 5
+    found = bend_product(structure, product * np.outer(informed, informed), informed, 1e-3)
+    assert_allclose(found[0], product, 1e-6)
 
 
 def test_flm_takes_markers_of_two_parents():
