@@ -164,7 +164,7 @@ class Optimiser:
                     progress.damping = max(2 * progress.damping, 0.5)
                 secant = (trial.position - current.position, current.gradient - trial.gradient)
                 kept = [*progress.secants[1 - _SECANTS :], secant]
-                progress.secants = kept if gain < _NEAR else []
+                progress.secants = kept if gain < _NEAR and not trial.turned_from(current) else []
                 return trial
             if gain < max(self.tol, 10 * self._noise):
                 break

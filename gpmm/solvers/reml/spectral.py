@@ -72,6 +72,8 @@ class SpectralForm(Form):
         cells = np.zeros((*table.shape, values.shape[1]))
         cells[table.individuals, table.columns] = values * table.roots[table.individuals, None]
         with blas_threads(2.0 * len(cells) * cells.size):
+            if cells[0].size > 2 * len(cells):  # enough to repay forming the eigenvectors
+                _ = self.basis.vectors
             return self.basis.rotate(cells.reshape(len(cells), -1)).reshape(cells.shape)
 
     def evaluate(self, parameters: VarianceParameters) -> ProjectedState:

@@ -64,6 +64,11 @@ class Iterate:
         """Whether the likelihood would rise without limit as the residual became singular."""
         return self.floor_pull.sum() > 0.1
 
+    def turned_from(self, other: "Iterate") -> bool:
+        """Whether a ridge of the autocorrelations has bent too far between them for a secant."""
+        rhos = (np.c_[self.vector[own.axes], other.vector[own.axes]] for own in self.space.blocks)
+        return any(np.any(np.abs(np.diff(np.log1p(-(own**2)))) > 0.1) for own in rhos)
+
     def hessian(self, secants: Sequence[Secant] = (), *, far: bool = False) -> np.ndarray:
         """A positive definite stand-in for minus the second derivatives."""
         result, space = self.information, self.space
@@ -81,7 +86,11 @@ class Iterate:
         """The next vector, and the gain in log-likelihood that the model predicts for it."""
         space, free = self.space, self.space.free
         damped = hessian + damping * (hessian + np.diag(self._unit))
-        bounds = space.lower[free], space.upper[free]
+        lower, upper = space.lower.copy(), space.upper.copy()
+        for axes in (block.axes for block in space.blocks):  # at most 3/4 of the way to ±1
+            lower[axes] = np.maximum(lower[axes], (self.vector[axes] - 3) / 4)
+            upper[axes] = np.minimum(upper[axes], (self.vector[axes] + 3) / 4)
+        bounds = lower[free], upper[free]
         vector = self.vector.copy()
         vector[free] = maximise(self.gradient, damped, self.position, bounds, space.cones)
         move = vector[free] - self.position
@@ -113,9 +122,10 @@ class Iterate:
                 )
                 shrinking = np.sum(2 * old * (new - old) / (1 - old**2), axis=1)[own.sections]
                 ratios = np.prod((1 - old**2) / (1 - new**2), axis=1)[own.sections]
-                straight = vector[block.own]
-                bent = (straight - self.vector[block.own] * shrinking) * ratios
-                vector[block.own] = np.where((straight > 0) & (bent > 0), bent, straight)
+                straight, before = vector[block.own], self.vector[block.own]
+                bent = straight - before * shrinking
+                lasting = bent > np.where(straight > 0, 0, 0.5 * before)  # else zero is the aim
+                vector[block.own] = np.where(lasting, bent * ratios, straight)
         return vector
 
     def _stiffened(self, hessian: np.ndarray) -> np.ndarray:
