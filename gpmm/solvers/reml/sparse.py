@@ -197,6 +197,3 @@ class SparseState(ProjectedState):
         gaps = self.equations.n_gaps
         weighted = self._precision @ (np.pad(values, ((0, gaps), (0, 0))) if gaps else values)
         return weighted[: len(values)], self._factor.whiten(self._totals(weighted))
-
-
-_SparseState, _column_seconds = SparseState, sparse_cost.column_seconds
