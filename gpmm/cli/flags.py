@@ -136,3 +136,10 @@ model = together(
 methods = click.option(
     "--methods", "--method", "methods", multiple=True, metavar="A,B", help="Methods, with commas."
 )
+ranking = together(
+    click.option("--top", type=int, metavar="N", help="Show the best N of the ranking."),
+    pairs(
+        "--index-weight", metavar="LEVEL=VALUE", help="A trait's or an environment's weight in it."
+    ),
+    pairs("--at", metavar="COVARIATE=VALUES", help="Where on a random regression, as day=[5,100]."),
+)

@@ -1,6 +1,7 @@
 """The commands that fit models and use them."""
 
 import sys
+from functools import partial
 from typing import Any
 
 import click
@@ -8,6 +9,7 @@ import click
 import gpmm
 from gpmm.cli import flags as shared
 from gpmm.cli.inputs import model_arguments, read_data, read_markers
+from gpmm.cli.outputs import deliver, deliver_fit
 
 
 @click.command()
@@ -15,6 +17,19 @@ from gpmm.cli.inputs import model_arguments, read_data, read_markers
 @click.option("--method", default="auto", show_default=True, help="See gpmm solvers.")
 @shared.output("--save", help="A model file to write, for gpmm predict.")
 @click.option("--errors/--no-errors", default=None, help="Prediction errors; by default if cheap.")
+@click.option(
+    "--anova",
+    type=click.Choice(["kenward-roger", "satterthwaite", "wald"]),
+    help="Test the fixed terms.",
+)
+@click.option(
+    "--means", multiple=True, metavar="FACTOR", help="Predicted means, as gen or gen:env."
+)
+@click.option(
+    "--derive", multiple=True, metavar="SUM", help="Arithmetic on the variances, with errors."
+)
+@click.option("--outliers", is_flag=True, help="List the outlying records.")
+@shared.ranking
 def fit(**flags: Any) -> None:
     """Fit a model, and write its tables.
 
@@ -23,7 +38,24 @@ def fit(**flags: Any) -> None:
         --genotypes lines.bed --id line --method thgs --out results
     """
     result = gpmm.fit(**model_arguments(flags), method=flags["method"])
-    _deliver(result, flags, errors=flags["errors"])
+    asked = {f"means_{name}": partial(result.means, name) for name in flags["means"]}
+    if df := flags["anova"]:
+        asked["anova"] = result.wald if df == "wald" else partial(result.anova, df)
+    if flags["derive"]:
+        asked["derived"] = partial(result.derive, list(flags["derive"]))
+    if flags["outliers"]:
+        asked["outliers"] = partial(_outliers, result)
+    if flags["top"] or flags["index_weight"] or flags["at"]:
+        asked["ranking"] = partial(result.ranking, **_ranking(flags), errors=flags["errors"])
+    deliver_fit(result, flags, asked)
+
+
+def _outliers(result: Any) -> Any:
+    return result.outliers().query("outlier").drop(columns="outlier").reset_index()
+
+
+def _ranking(flags: dict[str, Any]) -> dict[str, Any]:
+    return {"weights": flags["index_weight"] or None, "at": flags["at"] or None}
 
 
 @click.command()
@@ -37,7 +69,7 @@ def compare(**flags: Any) -> None:
     if not result.fits:
         click.echo(result.summary())
         raise gpmm.ModelError("No method fitted the model.")
-    _deliver(result, flags)
+    deliver(result, flags)
 
 
 @click.command()
@@ -60,7 +92,7 @@ def cv(**flags: Any) -> None:
     folds = int(flags["folds"]) if flags["folds"].isdecimal() else flags["folds"]
     plan = {name: flags[name] for name in ("scheme", "repeats", "by")}
     result = gpmm.cross_validate(**model_arguments(flags), folds=folds, **plan)
-    _deliver(result, flags)
+    deliver(result, flags)
 
 
 @click.command()
@@ -75,34 +107,63 @@ def cv(**flags: Any) -> None:
     show_default=True,
     help="The share of markers that may be absent.",
 )
+@click.option(
+    "--scale",
+    type=click.Choice(["response", "link"]),
+    default="response",
+    help="With --data and a family.",
+)
+@click.option("--errors", is_flag=True, help="With --data, add standard errors.")
+@click.option(
+    "--ranking", is_flag=True, help="A row per individual, best first, in place of GEBVs."
+)
+@shared.ranking
 @shared.table_reading
 @shared.genotype_reading
 @shared.output("--out", help="A CSV file or .xlsx workbook to write; by default the screen.")
 def predict(**flags: Any) -> None:
-    """Score new genotypes, or predict new rows, from a saved model.
+    """Rank or score genotypes, or predict new rows, from a saved model.
 
     \b
-    gpmm predict model.gpmm --genotypes next_season.bed --out scores.csv
+    gpmm predict model.gpmm --genotypes next_season.bed --ranking --out best.csv
     """
-    if not flags["genotypes"] and not flags["data"]:
-        raise click.UsageError("Give --genotypes, --data or both.")
+    ranked = flags["ranking"] or flags["top"] or flags["index_weight"]
+    if not (flags["genotypes"] or flags["data"] or ranked):
+        raise click.UsageError("Give --genotypes, --data or --ranking.")
+    if flags["data"] and (ranked or flags["at"]):
+        raise click.UsageError("--data predicts rows, so it takes no ranking and no --at.")
     from gpmm.results.export import export_table
 
     model, genotypes = gpmm.load(flags["model"]), read_markers(flags["genotypes"], flags)
+    how = {
+        "genotypes": genotypes,
+        "terms": flags["terms"] or None,
+        "max_absent": flags["max_absent"],
+    }
     if flags["data"]:
-        table = read_data(flags["data"], flags, [model.id])
-        values = model.predict(
-            table, genotypes, terms=flags["terms"] or None, max_absent=flags["max_absent"]
-        )
-        values = (
-            values.to_frame("predicted") if values.ndim == 1 else values.add_prefix("predicted_")
-        )
-        table = table.join(values, lsuffix="_given")
+        table = _predicted(model, read_data(flags["data"], flags, [model.id]), flags, how)
+    elif ranked:
+        table = model.ranking(top=flags["top"], **_ranking(flags), **how).dropna(axis=1, how="all")
     else:
-        table = model.gebv(genotypes, max_absent=flags["max_absent"]).dropna(axis=1, how="all")
+        table = model.gebv(at=flags["at"] or None, **how | {"terms": None}).dropna(
+            axis=1, how="all"
+        )
     export_table(flags["out"] or sys.stdout.buffer, table, "predictions")
     if flags["out"]:
         click.echo(f"Wrote {len(table):,} rows to {flags['out']}")
+
+
+def _predicted(model: Any, table: Any, flags: dict[str, Any], how: dict[str, Any]) -> Any:
+    values = model.predict(table, **how, scale=flags["scale"], errors=flags["errors"])
+    if flags["errors"]:
+        values = values.rename(columns={"estimate": "predicted"})
+    else:
+        values = (
+            values.to_frame("predicted") if values.ndim == 1 else values.add_prefix("predicted_")
+        )
+    if len(getattr(model._outcome.encoding.family, "classes", ())) > 2:
+        values = values.join(model.probabilities(table, **how).add_prefix("probability_"))
+    return table.join(values, lsuffix="_given")
 
 
 @click.command()
@@ -119,24 +180,6 @@ def solvers(name: str | None) -> None:
                 click.echo(f"{known:10} {error}")
         return
     click.echo(gpmm.describe_solver(name))
-
-
-def _deliver(result: Any, flags: dict[str, Any], **settings: Any) -> None:
-    """Writes the files, then prints. No failure of one output costs the user another."""
-    writers = {"save": "save", "out": "export", "report": "report"}
-    written, failures = [], []
-    for flag, method in writers.items():
-        if path := flags.get(flag):
-            try:
-                getattr(result, method)(path, **({} if flag == "report" else settings))
-                written.append(path)
-            except (gpmm.GpmmError, OSError, MemoryError) as error:
-                failures.append(f"--{flag}: {error}")
-    click.echo(result.summary())
-    if written:
-        click.echo(f"\nWrote {', '.join(written)}")
-    if failures:
-        raise gpmm.FileFormatError(" ".join(failures))
 
 
 COMMANDS = [fit, compare, cv, predict, solvers]

@@ -154,3 +154,36 @@ def test_kernels_of_every_kind_and_the_full_likelihood(tmp_path):
     wanted = gpmm.fit("yield ~ env", data, random=random, kernels=kernels, reml=False)
     found = varcomp_of(tmp_path, "--random", random, "--ml", *flags)
     np.testing.assert_allclose(found, wanted.varcomp.estimate, rtol=1e-6)
+
+
+def test_tests_means_and_a_weighted_ranking(tmp_path):
+    weights = {"E1": 2, "E2": 1, "E3": 0, "E4": 0}
+    index = [word for item in weights.items() for word in ("--index-weight", "{}={}".format(*item))]
+    asked = ["--anova", "satterthwaite", "--means", "env", "--derive", "2 * residual", "--outliers"]
+    result = run(
+        "fit", *MODEL, *asked, *index, "--top", 3, "--out", tmp_path, "--save", tmp_path / "m"
+    )
+    model = gpmm.load(tmp_path / "m")
+    wanted = model.ranking(weights)
+    assert wanted.line[2] in result.stdout and wanted.line[3] not in result.stdout
+    assert pd.read_csv(tmp_path / "ranking.csv").line.tolist() == wanted.line.tolist()
+    assert pd.read_csv(tmp_path / "anova.csv").term.tolist() == ["env"]
+    assert len(pd.read_csv(tmp_path / "means_env.csv")) == 4
+    assert pd.read_csv(tmp_path / "derived.csv").estimate[0] == pytest.approx(
+        2 * model.variances()["residual"]
+    )
+    best = ["--genotypes", DATA / "genotypes.bed", "--top", 5, "--out", tmp_path / "best.csv"]
+    run("predict", tmp_path / "m", *best, *index)
+    assert pd.read_csv(tmp_path / "best.csv").line.tolist() == wanted.line[:5].tolist()
+
+
+def test_an_ordinal_model_predicts_its_classes(tmp_path):
+    pheno = pd.read_csv(DATA / "pheno.csv").head(300)
+    pheno.assign(score=pheno.protein.clip(13, 15).round()).to_csv(
+        data := tmp_path / "p.csv", index=False
+    )
+    how = ["--family", "ordinal", "--link", "probit", "--save", tmp_path / "m"]
+    assert "probit" in run("fit", "score ~ 1 + (1 | line)", "--data", data, *how).stdout
+    run("predict", tmp_path / "m", "--data", data, "--out", tmp_path / "s.csv")
+    found = pd.read_csv(tmp_path / "s.csv")
+    np.testing.assert_allclose(found.filter(like="probability_") @ [13, 14, 15], found.predicted)

@@ -64,8 +64,8 @@ def _bias(design: Design, state: LaplaceState) -> list[str]:
     ]
     return [
         f"{listing(labels)} has about one or two such records for each level. Laplace's "
-        "approximation then underestimates the variance and the heritability, by a little with "
-        "markers and by half or more with a pedigree; rankings suffer little."
+        "approximation then underestimates the variance and the heritability, in simulations by "
+        "a tenth with markers and by a third with a pedigree."
     ] * (bool(labels) and isinstance(family, Binomial | Ordinal))
 
 
