@@ -96,9 +96,9 @@ def ours(case: Case, method: str) -> dict[str, Any]:
     row["peak_gb"] = peak_gigabytes()
     genotypes = gpmm.read_genotypes(genotypes) if case.from_file else genotypes
     table = fit.marker_effects()
-    if "env" in table:
-        table = table.pivot(index="marker", columns="env", values="effect").reset_index()
-    effects = table.set_index("marker").loc[genotypes.markers].to_numpy()
+    columns = table["env"] if "env" in table else np.zeros(len(table))
+    effects = table.assign(env=columns).pivot(index="marker", columns="env", values="effect")
+    effects = effects.loc[genotypes.markers].to_numpy()
     row |= {"converged": fit.converged, "iterations": fit.iterations}
     return row | {"accuracy": case.accuracy(genotypes, effects)}
 
