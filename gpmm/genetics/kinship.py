@@ -11,6 +11,7 @@ from gpmm.machine import require_memory
 
 _ROUNDING = 1e-4  # triangles may differ by this share of the largest entry
 _LONGEST_SECONDS = 3600
+_SAMPLED = 300  # rows, in telling an inverse from a kinship
 _TOTALS = {*TOTALS, "all", "rowsums", "colsums"}
 
 
@@ -38,27 +39,28 @@ def is_total(label: object) -> bool:
 def looks_inverted(matrix: np.ndarray) -> bool:
     """Whether close relatives have negative entries, as they do in an inverse."""
     size, diagonal = len(matrix), matrix.diagonal()
-    if size < 4 or diagonal.min() <= 0 or np.ptp(diagonal) < 1e-6 * diagonal.max():
+    if size < 3 or diagonal.min() <= 0:
         return False
-    rows = np.arange(0, size, 1 + size // 300)
-    sample, own = matrix[rows], (np.arange(len(rows)), rows)
+    rows = np.arange(0, size, 1 + size // _SAMPLED)
+    sample, rounding = matrix[rows], 1e-6 * diagonal.max()
+    if diagonal.min() > 0.99 and sample.min() < -0.4:  # a pedigree's has -1 or so for each parent
+        if np.mean(np.abs(sample) < rounding) > 0.3:
+            return bool(np.mean(sample.min(axis=1) < -0.4) > 0.25)
+        if size < 20 and np.linalg.eigvalsh(matrix)[0] > rounding:
+            inverse = np.linalg.inv(matrix)
+            return bool(inverse.min() > -1e-3 and inverse.diagonal().min() > 0.999)
+    if np.ptp(diagonal) < rounding:  # correlations
+        return False
     sums = sample.sum(axis=1) / diagonal.mean()
-    if np.ptp(sums) < 0.01 and sums.max() < 0.5:
-        return False  # centring makes entries negative too
-    gaps = np.mean(np.abs(sample) < 1e-9 * diagonal.max()) > 0.1 and diagonal.min() > 0.99
-    dense = size >= 20 and not gaps
-    shift = dense * (sample.sum() - diagonal[rows].sum()) / (sample.size - len(rows))
-    cubes = ((sample - shift) / np.sqrt(np.outer(diagonal[rows], diagonal))) ** 3
-    cubes[own] = 0
-    related = np.abs(cubes).max(axis=1) > (0.1 if dense or gaps else 0.3) ** 3
-    if related.sum() < max(3, len(rows) / 4):
+    centred = np.ptp(sums) < 0.01
+    if size < 20 or (centred and sums.max() < 0.5):  # centring makes entries negative too
         return False
-    if gaps:  # a pedigree's matrix has no negative entry, and its inverse has one for each parent
-        return bool(np.mean(cubes[related].min(axis=1) < -(0.1**3)) > 0.7)
-    negative = np.mean(cubes[related].sum(axis=1) < 0)
-    return bool(
-        negative > 0.7 and cubes.sum() < -(0.1 if size >= 50 else 0.5) * np.abs(cubes).sum()
-    )
+    sample -= (sample.sum() - diagonal[rows].sum()) / (sample.size - len(rows))
+    sample[np.arange(len(rows)), rows] = 0
+    cubes = (sample / np.sqrt(np.outer(diagonal[rows], diagonal))) ** 3  # the largest decide
+    share, excess = (0.7, 0.1) if centred else (0.9, 0.7)
+    negative = np.mean(cubes.sum(axis=1) < 0)
+    return bool(negative > share and cubes.sum() < -excess * np.abs(cubes).sum() < -1e-3)
 
 
 def checked_kinship(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray]:

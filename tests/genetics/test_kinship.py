@@ -47,6 +47,9 @@ def test_inverses_are_told_from_kinships(seed):
         for size in (3, 5, 10, 25, 80):
             some = np.random.default_rng(seed).permutation(80)[:size]
             assert not looks_inverted(kinship[np.ix_(some, some)])
+    first, second = np.random.default_rng(seed).integers(0, 12, (2, 60))
+    assert not looks_inverted(genomic[np.ix_(first, first)] * genomic[np.ix_(second, second)])
+    assert looks_inverted(gpmm.Pedigree("cd", "aa", "bb").inverse().toarray())
 
 
 def test_dense_builders_refuse_before_they_read_a_call(monkeypatch):

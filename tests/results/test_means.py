@@ -121,9 +121,7 @@ def test_derived_figures_have_the_delta_method_error(tmp_path):
     errors = [fit.correlation_errors("gen").iloc[0, 1], abs(2 * rho.estimate * rho.std_error)]
     assert_allclose(table.std_error, errors)
     fit.save(tmp_path / "fit")
-    pd.testing.assert_frame_equal(
-        gpmm.load(tmp_path / "fit").derive(texts["r"]), fit.derive(texts["r"])
-    )
+    pd.testing.assert_frame_equal(gpmm.load(tmp_path / "fit").derive(texts), table)
     for text, message in [
         ("gen", "several"),
         ("gne[x]", r"mean 'gen\[x\]'"),

@@ -82,6 +82,15 @@ def test_means_of_the_nested_factor_itself():
     assert fit.blues("rep").estimable.tolist() == [True, True, False, False]
 
 
+def test_a_loaded_fit_knows_its_nests_and_its_degrees_of_freedom(tmp_path):
+    fit = gpmm.fit("y ~ site + block", UNEVEN, random="gen")
+    fit.save(tmp_path / "fit")
+    loaded = gpmm.load(tmp_path / "fit")
+    for df in ("kenward-roger", "satterthwaite"):
+        pd.testing.assert_frame_equal(loaded.blues("site", df=df), fit.blues("site", df=df))
+        pd.testing.assert_frame_equal(loaded.anova(df), fit.anova(df))
+
+
 def test_two_nests_with_interactions():
     fit = gpmm.fit("y ~ kind * site + gen + site:rep", UNEVEN)
     wanted = UNEVEN.groupby(["kind", "site"]).y.mean()
