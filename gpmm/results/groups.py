@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gpmm.design.coding import INTERCEPT
 from gpmm.design.columns import Columns
 from gpmm.design.encoding import EFFECT, Encoding, TermEncoding
 from gpmm.design.evaluation import column_of
@@ -68,6 +69,10 @@ def all_levels(encoding: Encoding, name: str) -> Levels:
         new = labels[match_labels(labels, first) < 0]
         first = first.append(new) if len(new) else first
     return single(name, first)
+
+
+def has_intercept(term: TermEncoding) -> bool:
+    return term.slopes is None or term.slopes.names[0] == INTERCEPT
 
 
 def slope_factors(term: TermEncoding) -> list[Levels]:

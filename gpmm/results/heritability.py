@@ -19,7 +19,12 @@ from gpmm.results.genetic_terms import Genetics, Terms, breeding, counted, indiv
 from gpmm.results.groups import ROLE, At, all_levels, distinct, genetic_groups
 from gpmm.results.outcome import Outcome
 from gpmm.results.record_variance import kinship_scale, linear_form, recorded_levels
-from gpmm.results.value_errors import entry_covariance, level_correlations, solved_variances
+from gpmm.results.value_errors import (
+    entry_covariance,
+    intercept_terms,
+    level_correlations,
+    solved_variances,
+)
 from gpmm.results.variances import MAX_JOINT_ENTRIES, check_square, to_correlations
 
 KINDS = ("record", "additive", "cullis")
@@ -140,7 +145,8 @@ def _uninformed(
 def _cullis(outcome: Outcome, genetics: Genetics, at: At) -> pd.DataFrame:
     """One less the mean variance of a difference of two BLUPs over that of two true values."""
     encoding = outcome.encoding
-    groups = genetic_grid(encoding, genetics, at, pd.Index([])).groups
+    layout = genetic_grid(encoding, genetics, at, pd.Index([]))
+    groups = layout.groups
 
     def compute(design: Design) -> np.ndarray | None:
         result = np.empty(len(groups))
@@ -159,6 +165,8 @@ def _cullis(outcome: Outcome, genetics: Genetics, at: At) -> pd.DataFrame:
     sloped = any(encoding.terms[number].slopes for number in genetics.terms)
     key = f"cullis/{genetics.terms}" + sloped * f"/{groups.index().tolist()}"
     estimates = outcome.remember(key, compute)
+    if estimates is None and sloped:
+        estimates = outcome.memo.get(f"cullis/{intercept_terms(outcome, layout)}")
     estimates = np.full(len(groups), np.nan) if estimates is None else estimates
     return table(groups.columns(), estimate=estimates, std_error=None)
 

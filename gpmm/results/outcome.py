@@ -125,8 +125,10 @@ class Outcome:
             and (sampled or self.estimates.loglik is not None)
             and not (errors and self.design)
         ):
-            advice = "pass errors=True" if self.design else "save the fit with errors=True"
-            warn(f"Prediction errors would take long, so they are NaN. To get them, {advice}.")
+            reason, advice = "would take long", "pass errors=True"
+            if self.design is None:
+                reason, advice = "were not saved", "fit again, or save the fit with errors=True"
+            warn(f"Prediction errors {reason}, so they are NaN. To get them, {advice}.")
         return result
 
     def variances(self, component: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from gpmm.design import Design, RandomTerm
 from gpmm.design.levels import Levels
 from gpmm.design.row_products import row_product
 from gpmm.results.genetic_terms import kernels_of
-from gpmm.results.groups import covariate_means, slope_factors, slope_rows
+from gpmm.results.groups import covariate_means, has_intercept, slope_factors, slope_rows
 from gpmm.results.outcome import Outcome
 
 _MOST_LEVELS = 1_500  # among which the kinship of a record's two parents is looked up
@@ -83,8 +83,7 @@ def weight(outcome: Outcome, number: int) -> np.ndarray:
         slopes = np.column_stack([part.sum(axis=1) for part in _inner_parts(term, size)])
         return kinship_scale(outcome, number) * slopes.T @ slopes / len(slopes)
 
-    found = outcome.remember(f"weight/{number}", compute)
-    return outcome.memo["weight/markers"] if found is None else found  # as format 1 has it
+    return outcome.remember(f"weight/{number}", compute)
 
 
 def kinship_scale(outcome: Outcome, number: int) -> float:
@@ -96,8 +95,11 @@ def kinship_scale(outcome: Outcome, number: int) -> float:
 
     if not kernels_of(outcome.encoding.terms[number]):
         return 1.0
-    found = outcome.remember(f"scale/{number}", compute)
-    return float(np.ravel(weight(outcome, number) if found is None else found)[0])
+    if (found := outcome.remember(f"scale/{number}", compute)) is not None:
+        return float(found)
+    terms = outcome.encoding.terms  # format 1 has it as the weight of an intercept on that kernel
+    alike = (k for k, t in enumerate(terms) if kernels_of(t) == kernels_of(terms[number]))
+    return next((weight(outcome, k).flat[0] for k in alike if has_intercept(terms[k])), np.nan)
 
 
 def recorded_levels(term: RandomTerm) -> np.ndarray:

@@ -9,7 +9,7 @@ from gpmm.design import Design
 from gpmm.results.frames import reliabilities
 from gpmm.results.genetic_grid import GeneticGrid, Summand, genetic_grid
 from gpmm.results.genetic_terms import breeding, has_breeding_values, kernels_of
-from gpmm.results.groups import covariate_means
+from gpmm.results.groups import covariate_means, genetic_groups, has_intercept
 from gpmm.results.outcome import Outcome
 from gpmm.results.random_effects import Uncertainty, level_variances
 from gpmm.results.variances import check_square
@@ -126,6 +126,25 @@ def keep_covariances(outcome: Outcome, errors: bool | None) -> None:
         outcome.remember("gebv/covariances", compute)
 
 
+def intercept_terms(outcome: Outcome, grid: GeneticGrid) -> list[int]:
+    """The terms, if the grid is a random regression's intercepts, whose errors format 1 holds."""
+    encoding, result = outcome.encoding, []
+    terms = [encoding.terms[summand.term] for summand in grid.summands]
+    if not any(term.slopes for term in terms) or not has_breeding_values(encoding):
+        return []
+    for summand, term in zip(grid.summands, terms, strict=True):
+        weights = summand.weights.copy()
+        weights.eliminate_zeros()
+        slopes = weights.indices % len(term.slopes.names) if term.slopes else 0
+        ones = (np.diff(weights.indptr) == 1).all() and (weights.data == 1).all()
+        if has_intercept(term) and ones and not np.any(slopes):
+            result.append(summand.term)
+        elif has_intercept(term) or weights.nnz:
+            return []
+    whole = len(grid.groups) == len(genetic_groups(encoding, grid.genetics))
+    return result if whole and grid.genetics == breeding(encoding) else []
+
+
 def _error_variances(
     outcome: Outcome, grid: GeneticGrid, errors: bool | None, grouped: bool
 ) -> np.ndarray | None:
@@ -133,6 +152,8 @@ def _error_variances(
     loaded = outcome.design is None and outcome.memo.get(key) is None and errors is not False
     if loaded and not grouped and (kept := _from_covariances(outcome, grid)) is not None:
         return kept
+    if loaded and "gebv" in outcome.memo and intercept_terms(outcome, grid):
+        key = "gebv"
     return outcome.costly(
         key, errors, lambda force: solved_variances(outcome, grid, force, grouped=grouped)
     )

@@ -182,6 +182,17 @@ def test_a_saved_regression_answers_anywhere(regression, tmp_path):
         pd.testing.assert_frame_equal(*(getattr(f, name)(at=at) for f in (loaded, regression)))
 
 
+def test_the_errors_of_format_1_are_those_of_the_intercepts(regression, tmp_path):
+    regression.save(tmp_path / "model.gpmm")
+    loaded, wanted = gpmm.load(tmp_path / "model.gpmm"), regression.gebv(at={"x": 0})
+    memo = {k: v for k, v in loaded._outcome.memo.items() if not k.startswith(("gebv", "scale"))}
+    loaded._outcome.memo = memo | {"gebv": wanted[["std_error"]].to_numpy() ** 2}
+    pd.testing.assert_frame_equal(loaded.gebv(at={"x": 0}), wanted)
+    pd.testing.assert_frame_equal(loaded.heritability(), regression.heritability())
+    with pytest.warns(gpmm.GpmmWarning, match="were not saved"):
+        assert loaded.gebv().std_error.isna().all()
+
+
 @pytest.mark.parametrize(
     ("formula", "random", "rows", "method", "known"),
     [
