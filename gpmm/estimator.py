@@ -63,11 +63,41 @@ class Regressor(RegressorMixin, BaseEstimator):
         return type(self)(self.formula, **self._arguments)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The formula and the arguments of `gpmm.fit`, by name."""
+        """The formula and the arguments of `gpmm.fit`, by name.
+
+        Parameters
+        ----------
+        deep : has no effect, since no parameter is an estimator
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> from gpmm.estimator import Regressor
+        >>> Regressor("y ~ env", random="line").get_params()
+        {'formula': 'y ~ env', 'random': 'line'}
+        """
         return {"formula": self.formula, **self._arguments}
 
     def set_params(self, **params: Any) -> Self:
-        """Sets the formula or any argument of `gpmm.fit`, and returns the estimator."""
+        """Sets the formula or any argument of `gpmm.fit`.
+
+        Parameters
+        ----------
+        **params : the new values, by name
+
+        Returns
+        -------
+        The estimator.
+
+        Examples
+        --------
+        >>> from gpmm.estimator import Regressor
+        >>> Regressor("y ~ env").set_params(method="thgs")
+        Regressor('y ~ env', method='thgs')
+        """
         self.formula = params.pop("formula", self.formula)
         self._arguments = self._arguments | params
         return self
@@ -84,6 +114,15 @@ class Regressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         The estimator.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> from gpmm.estimator import Regressor
+        >>> X = gpmm.read_table("data/pheno.csv")
+        >>> model = Regressor("y ~ env + (1 | line)").fit(X, X["yield"])
+        >>> model.fit_.terms
+        ['line']
         """
         data, names = as_pandas(X, "X"), self._responses()
         given = y if isinstance(y, pd.DataFrame) else pd.DataFrame(getattr(y, "array", y))
@@ -116,6 +155,15 @@ class Regressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         A value for each row, or a column for each trait.
+
+        Examples
+        --------
+        >>> import gpmm
+        >>> from gpmm.estimator import Regressor
+        >>> X = gpmm.read_table("data/pheno.csv")
+        >>> model = Regressor("y ~ env + (1 | line)").fit(X, X["yield"])
+        >>> model.predict(X.head(2)).round(1).tolist()
+        [7.0, 7.4]
         """
         check_is_fitted(self, "fit_")
         return self.fit_.predict(as_pandas(X, "X")).to_numpy()

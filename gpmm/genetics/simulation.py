@@ -75,6 +75,8 @@ def simulate(
 
     Parameters
     ----------
+    lines, markers, environments, chromosomes : how many
+    replicates : the plots of a line in an environment
     heritability : the genetic share of a plot's genetic and residual variance
     correlation : of a marker's effects in two environments
     qtl : how many of the markers have effects; by default a fifth
@@ -82,6 +84,18 @@ def simulate(
     unphenotyped : the share of lines that have genotypes and no plots
     missing_calls : the share of calls that are missing
     families : by default one for every 25 lines
+    seed : the same seed gives the same trial
+
+    Returns
+    -------
+    Simulation
+        With ``pheno``, ``genotypes``, ``pedigree``, and the true values in ``truth``.
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> gpmm.simulate(lines=50, markers=100).genotypes.shape
+    (50, 100)
     """
     _check_counts(2, lines=lines)
     _check_counts(1, markers=markers, environments=environments, replicates=replicates)

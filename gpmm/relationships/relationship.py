@@ -100,14 +100,61 @@ class Relationship(ABC):
 
     @abstractmethod
     def times(self, values: np.ndarray) -> np.ndarray:
-        """``K`` times (levels, columns) values, which it must not change."""
+        """``K`` times some values, which it must not change.
+
+        Parameters
+        ----------
+        values : (levels, columns) array, in the order of `ids`
+
+        Returns
+        -------
+        (levels, columns) array
+
+        Examples
+        --------
+        >>> import gpmm, numpy as np
+        >>> from gpmm.relationships import Additive
+        >>> A = Additive(gpmm.Pedigree(["calf"], ["bull"], ["cow"]))
+        >>> A.times(np.ones((3, 1))).ravel().tolist()
+        [1.5, 1.5, 2.0]
+        """
 
     def diagonal(self) -> np.ndarray:
-        """The levels' variances."""
+        """The levels' variances.
+
+        Returns
+        -------
+        (levels,) array
+
+        Examples
+        --------
+        >>> import gpmm, numpy as np
+        >>> from gpmm.relationships import Additive
+        >>> A = Additive(gpmm.Pedigree(["calf"], ["bull"], ["cow"]))
+        >>> A.diagonal().tolist()
+        [1.0, 1.0, 1.0]
+        """
         return self._diagonal
 
     def block(self, rows: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
-        """A new array of the covariances between some levels and others, by default the same."""
+        """The covariances between some levels and others, by default the same, as a new array.
+
+        Parameters
+        ----------
+        rows, columns : positions in `ids`
+
+        Returns
+        -------
+        (rows, columns) array
+
+        Examples
+        --------
+        >>> import gpmm, numpy as np
+        >>> from gpmm.relationships import Additive
+        >>> A = Additive(gpmm.Pedigree(["calf"], ["bull"], ["cow"]))
+        >>> A.block(np.array([0, 2])).tolist()
+        [[1.0, 0.5], [0.5, 1.0]]
+        """
         if self.formed:
             columns = rows if columns is None else columns
             if 4 * len(columns) < self.n_levels:

@@ -27,7 +27,8 @@ class SingleStep(Relationship):
 
     ``H = A + A_g inv(A_gg) (G - A_gg) inv(A_gg) A_g'``, where ``g`` are the genotyped, is never
     formed. A product with it takes passes through the pedigree and through the genotypes. A fit
-    gives the GEBVs of all animals, and marker effects that score newly genotyped ones.
+    gives the GEBVs of all animals, and marker effects that score newly genotyped ones. In a very
+    large pedigree, an ungenotyped animal's reliability takes its prior variance from ``A``.
 
     Parameters
     ----------
@@ -139,11 +140,11 @@ class SingleStep(Relationship):
         return np.r_[self._additive.fingerprint(), self._markers.fingerprint(), settings]
 
     def diagonal(self) -> np.ndarray:
-        """Exact, except in a very large pedigree, where the ungenotyped get that of ``A``."""
         return self.matrix.diagonal() if self.formed else self._diagonal
 
     @cached_property
     def _diagonal(self) -> np.ndarray:
+        """Exact, except in a very large pedigree, where the ungenotyped get that of ``A``."""
         result, count = self._additive.diagonal(), len(self._typed)
         if self.product_seconds(count) > PATIENCE / 6:
             genomic = self._shift + self._slope * self._markers.diagonal()

@@ -24,7 +24,29 @@ SolverOrClass = TypeVar("SolverOrClass", bound=Solver | type[Solver])
 
 
 def register_solver(solver: SolverOrClass, *, replace: bool = False) -> SolverOrClass:
-    """Adds a `Solver` subclass or instance under its ``name``. Works as a class decorator."""
+    """Adds a `Solver` subclass or instance under its ``name``. Works as a class decorator.
+
+    Parameters
+    ----------
+    solver : a subclass of `Solver`, or an instance of one
+    replace : whether it may take the place of a solver of the same name
+
+    Returns
+    -------
+    The argument, unchanged.
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> @gpmm.register_solver
+    ... class Usual(gpmm.Solver):
+    ...     name = "usual"
+    ...     def solve(self, design, options, context):
+    ...         return gpmm.solve(design, "ai-reml")
+    >>> pheno = gpmm.read_table("data/pheno.csv")
+    >>> gpmm.fit("yield ~ env + (1 | line)", pheno, method="usual").method
+    'usual'
+    """
     instance = _instance(solver)
     if instance.name == "auto" or (instance.name in list_solvers() and not replace):
         raise OptionError(f"The name {instance.name!r} is taken. Pass replace=True to replace it.")
@@ -33,7 +55,19 @@ def register_solver(solver: SolverOrClass, *, replace: bool = False) -> SolverOr
 
 
 def list_solvers() -> list[str]:
-    """The names that ``method=`` accepts, besides ``"auto"``."""
+    """The names that ``method=`` accepts, besides ``"auto"``.
+
+    Returns
+    -------
+    list of str
+        `describe_solver` says what each fits, and gives its options.
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> gpmm.list_solvers()[:4]
+    ['ai-reml', 'em-reml', 'pegs', 'thgs']
+    """
     return list({**_advertised(), **_registered})
 
 
