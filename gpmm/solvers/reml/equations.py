@@ -58,6 +58,10 @@ class MixedModelEquations:
     def products(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The pattern of ``W'R⁻¹W``, and the map from the residual's classes to its entries."""
         residual, size = self.residual, self.size
+        if residual.n_classes == 1:
+            whole = self.incidence.T.tocsr() @ (residual.matrix(np.ones(1)) @ self.incidence)
+            whole.sort_indices()
+            return whole.astype(bool).astype(float), sparse.csr_array(whole.data[:, None])
         left = self.incidence[residual.first].tocoo()
         keys = left.col.astype(np.intp) * residual.n_classes + residual.classes[left.row]
         distinct, place = compress(keys, size * residual.n_classes)
@@ -172,6 +176,8 @@ class Assembly:
         term, starts = self.equations.terms[number], self.equations.rotated.indptr
         span = slice(starts[term.start], starts[term.stop])
         products, selected = cross_products[span], inverse[self._places[span]]
+        if len(root) == 1:
+            return np.reshape(products @ selected / root**2, 1)
         if term.width == 1:
             structure_levels = term.structure_levels[self._rotated.row[span] - term.start]
             return np.bincount(structure_levels, products * selected, len(root)) / root**2

@@ -91,21 +91,16 @@ def remarks(
     return notes, warnings
 
 
-def carried_residuals(design: Design, residuals: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def carried_residuals(design: Design, iterate: Iterate) -> np.ndarray | None:
     """The (units, S) expected residuals of the cells without a record, at a weight of one."""
     own = design.residual
-    assert own.units is not None
-    table = np.zeros((own.units.max() + 1, len(covariance)))
-    seen = np.zeros(table.shape, bool)
-    table[own.units, own.groups] = residuals * (1 if own.weights is None else np.sqrt(own.weights))
-    seen[own.units, own.groups] = True
-    which = np.unique(np.packbits(seen, axis=1), axis=0, return_inverse=True)[1].ravel()
-    members = np.split(np.argsort(which), np.cumsum(np.bincount(which))[:-1])
-    result = np.zeros_like(table)
-    for units in members:
-        known = seen[units[0]]
-        slopes = np.linalg.solve(
-            covariance[np.ix_(known, known)], covariance[np.ix_(known, ~known)]
+    if own.units is None or own.positions is not None:
+        return None
+    table = np.zeros((own.units.max() + 1, own.structure.size))
+    if own.structure.correlated and (found := iterate.state.project(design.response[:, None])):
+        table[own.units, own.groups] = found[1][:, 0] * (
+            1 if own.weights is None else own.weights**-0.5
         )
-        result[np.ix_(units, ~known)] = table[np.ix_(units, known)] @ slopes
-    return result
+        table = table @ iterate.parameters.covariances[-1]
+        table[own.units, own.groups] = 0
+    return table

@@ -60,9 +60,12 @@ class State(Inference, ABC):
     def entry_covariance(self, entries: np.ndarray) -> np.ndarray | None:
         return self.uncertainty.entry_covariance(entries) if self.uncertainty else None
 
-    @abstractmethod
     def derivatives(self, directions: Sequence[Direction]) -> tuple[np.ndarray, np.ndarray]:
-        """The score and the average information along some directions."""
+        """The score and the average information along all of a `ParameterSpace`'s directions.
+
+        A state defines either this or `chained_derivatives`.
+        """
+        return self.chained_derivatives(directions, sparse.eye_array(len(directions), format="csr"))
 
     def chained_derivatives(
         self, directions: Sequence[Direction], jacobian: sparse.csr_array

@@ -60,18 +60,12 @@ class ProjectedState(State):
         freedom = self.design.n_records - self.design.fixed.shape[1] * self.reml
         self.loglik = float(-(freedom * np.log(2 * np.pi) + log_determinant + quadratic) / 2)
 
-    def derivatives(self, directions: Sequence[Direction]) -> tuple[np.ndarray, np.ndarray]:
-        return self.chained_derivatives(directions, sparse.eye_array(len(directions), format="csr"))
-
     def chained_derivatives(
         self, directions: Sequence[Direction], jacobian: sparse.csr_array
     ) -> tuple[np.ndarray, np.ndarray]:
         """The information is ``Q'P Q / 2`` for working variates ``Q`` (De Coninck, section 4.3)."""
-        chosen, traces = self._positions(directions), self._entry_traces
-        if not np.array_equal(chosen, np.arange(len(traces))):
-            jacobian = sparse.eye_array(len(traces), format="csr")[:, chosen] @ jacobian
         quadratics, gram = self.variate_products(jacobian)
-        return (quadratics - traces)[chosen] / 2, gram / 2
+        return (quadratics - self._by_entry(self.traces())) / 2, gram / 2
 
     def variate_products(self, mixtures: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """``y'P dV P y`` along every direction, and ``Q'P Q`` for some mixtures of them."""
@@ -127,9 +121,8 @@ class ProjectedState(State):
     ) -> np.ndarray | None:
         return prediction.variances(self, terms, force, fixed, repeats, kept)
 
-    @cached_property
-    def _entry_traces(self) -> np.ndarray:
-        return self._by_entry(self.traces())
+    def _positions(self, directions: Sequence[Direction]) -> np.ndarray:
+        return np.arange(len(directions))
 
     def _by_entry(self, traces: Sequence[Traces]) -> np.ndarray:
         pieces = []
@@ -138,22 +131,6 @@ class ProjectedState(State):
             doubled = np.where(rows == columns, 1, 2)
             pieces += [levels if levels.ndim == 1 else levels[rows, columns] * doubled, axes]
         return np.concatenate(pieces)
-
-    def _positions(self, directions: Sequence[Direction]) -> np.ndarray:
-        """Where some directions stand among all the components' entries and autocorrelations."""
-        counts = [len(own.structure.entries[0]) for own in self.components]
-        axes = [own.n_autocorrelations for own in self.components]
-        starts, result = np.cumsum([0, *np.add(counts, axes)]), np.zeros(len(directions), np.intp)
-        for number, direction in enumerate(directions):
-            structure = self.components[direction.component].structure
-            if direction.entry is None:
-                place = counts[direction.component] + (direction.axis or 0)
-            else:
-                place, column = sorted(direction.entry)
-                if structure.correlated:
-                    place = place * structure.size - place * (place + 1) // 2 + column
-            result[number] = starts[direction.component] + place
-        return result
 
 
 class WhitenedState(ProjectedState):

@@ -171,15 +171,10 @@ class EmReml(_Reml):
 def _solution(
     design: Design, optimiser: Optimiser, offset: np.ndarray, notes: list[str], warnings: list[str]
 ) -> Solution:
-    final, carried = optimiser.current, None
+    final = optimiser.current
     uncertainty = final.state.uncertainty = Uncertainty(final)
     fixed, effects = final.state.effects()
     *terms, residual = estimates.components(final, uncertainty, effects)
-    if design.residual.units is not None and design.residual.positions is None:
-        residuals = design.response - design.fixed @ fixed
-        for term, own, found in zip(design.terms, effects, terms, strict=True):
-            residuals -= term.to_records(term.values(own) if found.values is None else found.values)
-        carried = estimates.carried_residuals(design, residuals, final.parameters.covariances[-1])
     more_notes, more_warnings = estimates.remarks(design, final, uncertainty)
     return Solution(
         fixed=offset + fixed,
@@ -191,6 +186,6 @@ def _solution(
         inference=final.state,
         notes=(*notes, *final.state.notes, *more_notes),
         warnings=(*warnings, *more_warnings),
-        carried=carried,
+        carried=estimates.carried_residuals(design, final),
         restricted=optimiser.form.reml,
     )
