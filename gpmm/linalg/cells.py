@@ -36,6 +36,13 @@ class Cells:
         """Each record's place in the raveled table, kept for those who visit it often."""
         return self._places()
 
+    @cached_property
+    def transposed(self) -> "Cells":
+        """The same records in a (levels, groups) table, for those who visit it often."""
+        result = Cells(self.levels, self.groups, self.n_levels, self.n_groups)
+        vars(result)["flat"] = result._places()
+        return result
+
     def _places(self) -> np.ndarray:
         kept = self.__dict__.get("flat")
         return self.groups.astype(np.intp) * self.n_levels + self.levels if kept is None else kept

@@ -160,7 +160,7 @@ class CentredGenotypes:
         return self._combine(table, squared)
 
     def _table_values(self, cells: Cells, effects: np.ndarray) -> np.ndarray:
-        return self._times(effects.T).T.astype(float, order="C").take(cells.flat)
+        return cells.transposed.records(self._times(effects.T)).astype(float)
 
     def _times(self, effects: np.ndarray) -> np.ndarray:
         out = np.empty((self.shape[0], effects.shape[1]), effects.dtype)

@@ -20,7 +20,7 @@ from gpmm.linalg.two_bit_calls import (
     kernels,
 )
 
-_OUTPUTS = 3072  # lines of a result that stay in the second-level cache beside the tables
+_OUTPUTS = 6144  # lines of a result that stay in the second-level cache beside the tables
 _LOOK_UP = 4.0  # the cost of looking up a line of columns, in decoded columns of float32
 
 
@@ -79,7 +79,7 @@ class TwoBitGenotypes(CentredGenotypes):
             counts = (values == 1).all() and len(values) < 1 << 22
             values = values.astype(np.float32 if counts else float, copy=False)
         if self._looks_up(cells, values.dtype):
-            table = cells.table(values).astype(values.dtype, copy=False).T
+            table = cells.transposed.table(values).astype(values.dtype, copy=False)
             if not squared:
                 return self._transposed_times(table).T.astype(float, order="C")
             parts = (self._table_sums(plane[1], table).T * by for plane, by in self._planes(True))
@@ -153,14 +153,15 @@ class TwoBitGenotypes(CentredGenotypes):
             out[:, count:] = self._decoded_sums(rows, starts, values[:, count:].T.ravel()).T
         if count:
             # Columns that sum to zero need no centring of the codes, and lose no digits to it.
-            means = values[:, :count].mean(axis=0)
+            ones = np.ones(len(values), values.dtype)
+            means = ones @ values[:, :count] / len(values)
             centred, part = values[:, :count] - means, out[:, :count]
             self._table_sums((-1, 0, 1, 0), centred, part)
             if "totals" not in self._kept:
-                ones, ends = np.ones(len(values), np.float32), np.array([0, len(values)])
+                ends = np.array([0, len(values)])
                 self._kept["totals"] = self._decoded_sums(self.index, ends, ones)[0]
             left = np.column_stack([self._kept["totals"], 1 - self._centres]).astype(values.dtype)
-            part += left @ np.array([means, centred.sum(axis=0, dtype=float)], values.dtype)
+            part += left @ np.array([means, ones @ centred], values.dtype)
             if self.calls.has_gaps:
                 part -= left[:, 1:] * self._table_sums(MISSING[1], centred)
         return out
@@ -187,21 +188,22 @@ class TwoBitGenotypes(CentredGenotypes):
         used = used if self.calls.has_gaps else used[used & used >> 1 & 0x55 == 0]
         lines, units = list(slices(0, out.shape[1], width)), -(-len(out) // unit)
 
-        def share(tasks: list[tuple[slice, slice]]) -> None:
+        def share(part: slice) -> None:
+            """Takes a thread's part of all the lines' units, laid end to end."""
             tables = aligned((kernels().TABLES * kernels().ENTRIES, width), out.dtype)
-            padded, loaded = aligned((height, width), out.dtype), None
-            room = aligned((_OUTPUTS, width), out.dtype)
-            for columns, span in tasks:
-                count = columns.stop - columns.start
-                if columns != loaded:
-                    padded[: len(right), :count], loaded = right[:, columns], columns
-                target = out[unit * span.start : unit * span.stop, columns]
-                room[:] = 0
-                work(slice(unit * span.start, unit * span.stop), padded, used, tables, room)
-                target[:] = room[: len(target), :count]
+            padded = aligned((height, width), out.dtype)
+            room = aligned((min(_OUTPUTS, units * unit), width), out.dtype)
+            for line in range(part.start // units, -(-part.stop // units)):
+                columns, count = lines[line], lines[line].stop - lines[line].start
+                padded[: len(right), :count] = right[:, columns]
+                first, last = (
+                    max(part.start - line * units, 0),
+                    min(part.stop - line * units, units),
+                )
+                for span in even_spans(last - first, -(-(last - first) * unit // _OUTPUTS)):
+                    rows = slice(unit * (first + span.start), unit * (first + span.stop))
+                    room[:] = 0
+                    work(rows, padded, used, tables, room)
+                    out[rows, columns] = room[: len(out[rows]), :count]
 
-        parts, threads = -(-units * unit // _OUTPUTS), thread_count()
-        while parts * len(lines) % threads and parts * len(lines) < 8 * threads:
-            parts += 1
-        tasks = [(columns, span) for columns in lines for span in even_spans(units, parts)]
-        parallel(share, [tasks[span] for span in even_spans(len(tasks), threads)])
+        parallel(share, even_spans(len(lines) * units, thread_count()))

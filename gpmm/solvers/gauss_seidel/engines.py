@@ -30,12 +30,11 @@ class FactorEngine(Engine):
 
     def __init__(self, block: FactorBlock) -> None:
         self.block = block
-        self._squares = block.incidence.T.power(2)
 
     def prepare(self, precisions: np.ndarray) -> None:
         block, prior = self.block, self.block.precision
         if block.terms[0].indicator and prior.ndim == 1:
-            diagonal = self._squares @ precisions + np.repeat(prior, block.shape[1])
+            diagonal = (block.sums(precisions) + prior[:, None]).ravel()
             self._solve = lambda gradient: gradient / diagonal
             return
         matrix = block.incidence.T @ sparse.diags_array(precisions) @ block.incidence
@@ -79,9 +78,8 @@ class ProductEngine(Engine):
 
     def prepare(self, precisions: np.ndarray) -> None:
         block, prior = self.block, self.block.precision
-        totals = np.bincount(
-            block.cells.groups, block.information(precisions), block.cells.n_groups
-        )
+        cells = block.cells
+        totals = np.bincount(cells.groups, block.information(precisions), cells.n_groups)
         if prior.ndim == 1 and len(block.terms) == 1:
             self._transform: np.ndarray = 1 / np.sqrt(prior)
             strengths: np.ndarray = totals / prior

@@ -5,9 +5,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from gpmm.covariance.bending import bend, bend_product, default_floor
 from gpmm.covariance.kronecker import Kronecker
 from gpmm.design import RandomTerm, Residual
-from gpmm.solvers.gauss_seidel.bending import bend, bend_product, default_floor
+from gpmm.linalg.cells import Cells
 from gpmm.solvers.gauss_seidel.blocks import Moments
 from gpmm.solvers.gauss_seidel.priors import Estimator, Prior
 from gpmm.solvers.gauss_seidel.response import Response
@@ -174,10 +175,9 @@ class QuadraticEstimator(TermEstimator):
     def _unshared(self) -> np.ndarray:
         """(S, S) whether two levels of the structure have no individual in common."""
         term = self.term
-        columns = term.incidence.indices
-        groups, size = columns // term.n_levels, term.structure.size
-        seen = np.zeros((size, term.copies * term.n_levels), np.float32)
-        seen[groups % size, groups // size * term.n_levels + columns % term.n_levels] = 1
+        copies, groups = np.divmod(term.groups, term.structure.size)
+        levels, width = copies * term.n_levels + term.levels, term.copies * term.n_levels
+        seen = Cells(groups, levels, term.structure.size, width).occupied.astype(np.float32)
         return seen @ seen.T == 0
 
     def boundary(self, prior: Prior) -> np.ndarray:

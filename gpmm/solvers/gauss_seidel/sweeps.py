@@ -27,8 +27,7 @@ class SweepEngine(Engine):
         self._has_means, self._inverse_free = has_means, inverse_free
         self._calls, self._means = block.genotypes.by_marker(block.dtype)
         cells, height = block.cells, block.cells.n_levels
-        occupied = compress(cells.flat, cells.n_groups * height)[0]
-        full = np.bincount(occupied // height, minlength=cells.n_groups) > height / 8
+        full = np.bincount(cells.by_level[1], minlength=cells.n_groups) > height / 8
         padding = np.flatnonzero(full)[:, None] * height + np.arange(height)
         keys = np.concatenate([cells.flat, padding.ravel()])
         slots, places = compress(keys, cells.n_groups * height)

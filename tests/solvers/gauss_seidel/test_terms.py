@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpmm
+from gpmm.covariance.bending import bend_product
 from gpmm.relationships import Relationship
-from gpmm.solvers.gauss_seidel.bending import bend_product
 from tests.solvers.gauss_seidel.dense import Dense, compile_model, fitted, trial
 
 GAUSSIAN = pytest.mark.parametrize("method", ["pegs", "thgs"])
