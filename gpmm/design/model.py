@@ -128,6 +128,7 @@ class Residual:
     weights : (records,) positive numbers, or None
     sections : (structure.size,) each group's section, or None. Sections are independent, and each
         has its own autocorrelations, at ``section * axes + axis``.
+    idle : the autocorrelations that are zero, since their section has no ``ar1`` on that axis
     known : if present, the covariance is this matrix times the one variance instead
     """
 
@@ -140,6 +141,7 @@ class Residual:
     given: Given | None = None
     sections: np.ndarray | None = None
     known: KnownCovariance | None = None
+    idle: tuple[int, ...] = ()
 
     @property
     def kind(self) -> str:

@@ -51,7 +51,7 @@ def uses(spec: ModelSpec, id: str | None = None, *, fitting: bool) -> Iterator[U
             if not is_call(factor, GROUPS):
                 yield from ((n, None if is_call(factor, "at") else at) for n in variables(factor))
     yield from ((name, None) for offset in spec.fixed.offsets for name in variables(offset))
-    for term in (*spec.random, *[spec.residual] * fitting):
+    for term in (*spec.random, *(spec.residual.parts or (spec.residual,)) * fitting):
         names = [*term.spline, *(term.slopes.columns if term.slopes else ())]
         names += [structure.column for structure in term.structures]
         names += term.axes if term.markers or term.subjects else ()

@@ -19,12 +19,12 @@ from gpmm.design.model import RandomTerm
 from gpmm.design.needs import applies
 from gpmm.design.sources import Source, Sources
 from gpmm.design.spline import AnovaSurface, Spline
-from gpmm.design.structures import named_structure, term_structure
-from gpmm.design.term_encoding import COEFFICIENT, TermEncoding
+from gpmm.design.structures import combined, named_structure, term_structure, with_inner
+from gpmm.design.term_encoding import COEFFICIENT, Markers, TermEncoding
 from gpmm.errors import DataError, FormulaError, LimitError, ModelError
 from gpmm.formula import TRAIT, UNITS, StructureSpec, TermSpec
 from gpmm.machine import require_memory
-from gpmm.relationships import Dense, Product
+from gpmm.relationships import Dense, Product, Relationship
 
 
 def compile_term(
@@ -38,13 +38,12 @@ def compile_term(
     # One level of at() is a single copy of the term; several are the levels of a structure.
     copied = [spec.at.column] if spec.at and len(spec.at.levels) == 1 else []
     basis: Basis | None = None
-    markers = None
+    marked: dict[str, Markers] = {}
     if spec.markers or spec.kernel:
         related = [*[(str(id), None)] * spec.markers, *spec.kernels]
         if spec.markers and id in spec.columns and id not in spec.id_columns:
             raise FormulaError(f"{spec.label!r} crosses the individuals with themselves.")
-        basis, levels = _related(spec, [(name, sources[key]) for name, key in related], stack)
-        markers = sources[related[0][1]].markers if len(related) == 1 else None
+        basis, levels, marked = _related(spec, [(n, sources[key]) for n, key in related], stack)
     elif spec.subjects:
         levels = Levels.product(spec.subjects, [_pooled(spec, spec.subjects[0], stack)])
     elif spec.axes:
@@ -62,6 +61,7 @@ def compile_term(
         copied += spec.factors
     copies = Levels.seen(copied, stack)
     _check_size([len(levels), len(sides), len(copies)], spec)
+    marker_column, markers = marked.popitem() if len(marked) == 1 else (None, None)
     kind = basis.kind if basis else "factor"
     encoding = TermEncoding(
         spec,
@@ -74,6 +74,7 @@ def compile_term(
         slopes,
         spline,
         markers,
+        marker_column=marker_column,
     )
     term = RandomTerm(
         label=spec.label,
@@ -87,8 +88,21 @@ def compile_term(
     return term, encoding
 
 
-def _related(spec: TermSpec, parts: list[tuple[str, Source]], stack: Stack) -> tuple[Basis, Levels]:
-    """Kernels of one column multiply entry by entry, and those of several by Kronecker's rule."""
+class Formed(Dense):
+    """The kinship of some markers, for a product: its effects are its levels' values."""
+
+    def __init__(self, markers: Relationship) -> None:
+        super().__init__(markers.matrix)
+        self.markers = markers
+
+
+def _related(
+    spec: TermSpec, parts: list[tuple[str, Source]], stack: Stack
+) -> tuple[Basis, Levels, dict[str, Markers]]:
+    """Kernels of one column multiply entry by entry, and those of several by Kronecker's rule.
+
+    Also gives the markers of each column that has some.
+    """
     names = list(dict.fromkeys(name for name, _ in parts))
     sources = [reduce(_entrywise, (s for own, s in parts if own == name)) for name in names]
     _check_size([len(source.ids) for source in sources], spec)
@@ -96,14 +110,14 @@ def _related(spec: TermSpec, parts: list[tuple[str, Source]], stack: Stack) -> t
         _typed_like(source.ids, stack.factor(spec.columns_of(name)[0])[1])
         for name, source in zip(names, sources, strict=True)
     ]
+    marked = {n: own.markers for n, own in zip(names, sources, strict=True) if own.markers}
     if len(sources) == 1:
-        return sources[0].basis, Levels.product(names, labels)
+        return sources[0].basis, Levels.product(names, labels), marked
     count = math.prod(map(len, labels))
     require_memory(100.0 * count, f"The term {spec.label!r}, with {count:,} combinations,")
     kernels = [source.basis.relationship for source in sources]
-    # A product's effects are its levels' values, so markers enter as their kinship.
-    product = Product([one if one.factor is None else Dense(one.matrix) for one in kernels])
-    return RelationshipBasis(product), Levels.product(names, labels)
+    product = Product([one if one.factor is None else Formed(one) for one in kernels])
+    return RelationshipBasis(product), Levels.product(names, labels), marked
 
 
 def _entrywise(first: Source, second: Source) -> Source:
@@ -149,6 +163,7 @@ def _structure(
         parts = spline.parts if isinstance(spline, AnovaSurface) else []
         return *term_structure(spec, stack, parts), None
     kind = Unstructured if spec.correlated_slopes else Diagonal
+    outer = [named_structure(structure, stack) for structure in spec.structures]
     first = spec.slopes.expressions[0]
     if (
         not spec.slopes.intercept
@@ -156,14 +171,15 @@ def _structure(
         and (name := column_of(first))
         and is_categorical(first, stack.columns)
     ):  # (0 + env | line) is us(env):line
-        return *named_structure(StructureSpec(kind.name, name), stack), None
+        inner = named_structure(StructureSpec(kind.name, name), stack)
+        return *combined([*outer, inner], spec.label), None
     coding = Coding.learn(spec.slopes, stack.columns)
     sides = Levels.product([COEFFICIENT], [pd.Index(coding.names)])
-    return kind(len(sides)), sides, coding
+    return *with_inner(outer, kind, sides, spec.label), coding
 
 
 def _per_trait(spec: TermSpec) -> TermSpec:
-    if (spec.slopes or spec.second_structure) and TRAIT not in spec.columns:
+    if spec.second_structure and TRAIT not in spec.columns:
         raise ModelError(
             f"Under cbind(), {spec.label!r} would need a further structure across the traits. "
             "Multiply it by 'trait' for parameters that the traits share, write at(trait) in it "

@@ -11,9 +11,11 @@ from gpmm.design.encoding import TermEncoding, per_trait
 from gpmm.design.grid import axis_positions, check_cells
 from gpmm.design.known import known_covariance
 from gpmm.design.levels import Levels, combination_keys
+from gpmm.design.matching import match_labels
 from gpmm.design.model import Given, Residual
+from gpmm.design.needs import applies, check_levels
 from gpmm.design.structures import Sided, combined, named_structure
-from gpmm.errors import DataError, ModelError, OptionError
+from gpmm.errors import DataError, ModelError, OptionError, listing
 from gpmm.formula import TRAIT, UNITS, ModelSpec, TermSpec
 
 
@@ -46,13 +48,15 @@ def compile_residual(
     if spec.at and spec.axes and covaries:
         names.append(spec.at.column)
     named, units, positions, sections = Levels.seen(names, stack), None, None, None
+    owners = _owners(spec, stack)
+    idle = tuple(np.flatnonzero([name not in part.axes for part in owners for name in spec.axes]))
     if spec.axes:
         sections = sides.factor(spec.at.column)[0] if spec.at else None
         fields = np.zeros(len(stack), np.int32) if sections is None else sections[groups]
-        axes = [_positions(name, stack, fields) for name in spec.axes]
-        check_cells([axis.max() + 1 for axis in axes], label)
-        units, positions = named.locate(stack), np.column_stack(axes)
-        _check_distinct([groups, units, *axes], spec, [*sides.names, *named.names], stack)
+        units, positions = _layout(spec, stack, sides, fields)
+        check_cells(list(positions.max(axis=0) + 1), label)
+        if spec.at and covaries:
+            units = combination_keys([units, fields])
     elif covaries and (named.names or stack.rows is None):
         units = named.locate(stack)
         _check_distinct([groups, units], spec, [*sides.names, *named.names], stack)
@@ -63,7 +67,8 @@ def compile_residual(
             if len(ids) == len(codes):  # one row per individual, so the units have names
                 named, units = Levels.product([id], [ids]), stack.expand(codes)
     numbers = None if weights is None else stack.expand(stack.columns.numbers(weights))
-    residual = Residual(label, structure, groups, units, positions, numbers, sections=sections)
+    arrays = groups, units, positions, numbers
+    residual = Residual(label, structure, *arrays, sections=sections, idle=idle)
     none = Levels.seen((), stack)
     return residual, TermEncoding(
         spec, residual.kind, structure.name, structure.correlated, named, sides, none
@@ -109,6 +114,45 @@ def _structure(model: ModelSpec, stack: Stack) -> Sided:
         return Diagonal(len(sides)), sides
     sites, (inner, sides) = Levels.seen(outer, stack), combined(parts, spec.label)
     return Sections.of(len(sites), inner), sites.cross(sides)
+
+
+def _owners(spec: TermSpec, stack: Stack) -> list[TermSpec]:
+    """The part of a sum that each level of ``at`` has."""
+    if not spec.at or not spec.parts:
+        return []
+    labels = stack.factor(spec.at.column)[1]
+    ats = [part.at for part in spec.parts if part.at]
+    for at in ats:
+        check_levels(at, labels)
+    named = np.array([match_labels(labels, at.levels) >= 0 for at in ats])
+    counts = named.sum(axis=0)
+    for wrong, how in ((counts == 0, "does not name"), (counts > 1, "repeats")):
+        if wrong.any():
+            raise ModelError(
+                f"Every record needs one residual, but {spec.label!r} {how} the levels "
+                f"{listing(labels[wrong])} of {spec.at.column!r}."
+            )
+    return [spec.parts[number] for number in named.argmax(axis=0)]
+
+
+def _layout(
+    spec: TermSpec, stack: Stack, sides: Levels, fields: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each record's unit in its field, and its positions: zero on an axis that its part lacks."""
+    units = np.zeros(len(stack), np.int32)
+    positions = np.zeros((len(stack), len(spec.axes)), np.int64)
+    for part in spec.parts or (spec,):
+        own = stack.subset(rows := applies(part.at, stack))
+        if part.axes or part.factors:
+            units[rows] = Levels.seen(part.factors, own).locate(own)
+        else:
+            plots = pd.Series(own.expand(np.arange(len(own.columns))))
+            units[rows] = plots.groupby(fields[rows]).rank(method="dense") - 1
+        for name in part.axes:
+            positions[rows, spec.axes.index(name)] = _positions(name, own, fields[rows])
+        codes = [sides.locate(own), units[rows], *positions[rows].T]
+        _check_distinct(codes, part, [*sides.names, *part.factors], own)
+    return units, positions
 
 
 def _positions(name: str, stack: Stack, fields: np.ndarray) -> np.ndarray:

@@ -80,10 +80,14 @@ def term_structure(spec: TermSpec, stack: Stack, surface_parts: list[str]) -> Si
         return combined(parts, spec.label)
     labels = [(member.subjects or member.factors)[0] for member in spec.covary] or surface_parts
     kind, name = (Unstructured, EFFECT) if spec.covary else (Diagonal, PART)
-    inner = Levels.product([name], [pd.Index(labels)])
+    if surface_parts and [type(structure) for structure, _ in parts] not in ([], [Diagonal]):
+        raise ModelError(f"psanova() takes no structure but diag(), so {spec.label!r} is no term.")
+    return with_inner(parts, kind, Levels.product([name], [pd.Index(labels)]), spec.label)
+
+
+def with_inner(parts: list[Sided], kind: type[Structure], inner: Levels, label: str) -> Sided:
+    """Crosses the coefficients of a bar, or the like, with the structures that a term names."""
     if len(parts) == 1 and isinstance(parts[0][0], kind):  # every pair of them is free
         sides = parts[0][1].cross(inner)
         return kind(len(sides)), sides
-    if parts and surface_parts:
-        raise ModelError(f"psanova() takes no structure but diag(), so {spec.label!r} is no term.")
-    return combined([*parts, (kind(len(inner)), inner)], spec.label)
+    return combined([*parts, (kind(len(inner)), inner)], label)

@@ -45,7 +45,8 @@ class TermEncoding:
     levels : the rows of the term's values; the residual's units, where they can be named
     sides : the rows of its covariance matrix
     copies : its independent copies
-    markers : those of its genotypes
+    markers, marker_column : those of its genotypes, and the factor of the levels that they are of.
+        A product has them if just one of its factors does.
     group_terms : the fixed term of genetic groups that belongs to it, or to each effect of its
         ``covary``; empty text where there is none
     """
@@ -61,6 +62,7 @@ class TermEncoding:
     spline: Spline | AnovaSurface | None = None
     markers: Markers | None = None
     group_terms: tuple[str, ...] = ()
+    marker_column: str | None = None
 
     @property
     def label(self) -> str:

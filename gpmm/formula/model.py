@@ -9,6 +9,7 @@ from gpmm.errors import FormulaError, LimitError
 from gpmm.formula.expressions import Call, Column, Expression, Literal, parse_list, spelling
 from gpmm.formula.foreign import translation
 from gpmm.formula.functions import check_functions, is_call, variables
+from gpmm.formula.residual import residual_spec
 from gpmm.formula.spec import (
     TRAIT,
     UNITS,
@@ -178,8 +179,8 @@ def _bar(source: Source, node: Node) -> list[TermSpec]:
     groups = [term_spec(source, term) for term in source.combine(source.summands(right))]
     if not slopes.terms:
         return groups
-    if any(group.structure or group.spline or group.axes or group.covary for group in groups):
-        message = "Slopes cannot be combined with a structure, ar1(), covary() or a spline."
+    if any(g.second_structure or g.spline or g.axes or g.covary for g in groups):
+        message = "Slopes cannot be combined with two structures, ar1(), covary() or a spline."
         raise source.error(message, right)
     correlated = node.operator.symbol == "|"
     return [replace(group, slopes=slopes, correlated_slopes=correlated) for group in groups]
@@ -229,24 +230,6 @@ def _distinct(terms: list[TermSpec]) -> tuple[TermSpec, ...]:
 
 def _residual(text: str | None) -> TermSpec:
     if text is None:
-        return TermSpec("units")
+        return TermSpec(UNITS)
     source = Source(text, "residual")
-    terms = _terms(source) or [TermSpec("units")]
-    term = terms[0]
-    factors = tuple(name for name in term.factors if name != UNITS)
-    if (
-        len(terms) > 1
-        or (term.markers or term.subjects or term.spline or term.slopes)
-        or (factors and not term.axes and not term.structure)
-    ):
-        raise source.error(
-            translation(text)
-            or "The residual is one term: diag(env), us(env), ar1(row):ar1(col) "
-            "or at(env):ar1(row):ar1(col).",
-            source.root,
-        )
-    if term.at and term.at.levels:
-        raise source.error(
-            "Every record needs a residual, so at() names no levels here: at(site).", source.root
-        )
-    return replace(term, factors=factors)
+    return residual_spec(source, text, _terms(source))

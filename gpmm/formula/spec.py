@@ -76,6 +76,7 @@ class TermSpec:
     segments, nesting : for each column of a smoother, if given: its number of segments, and what
         divides that number in the interaction of ``psanova``
     units : whether each row has its own effect. The compiler sets it, since a column wins.
+    parts : of a residual that is a sum over the levels of ``at``; ``axes`` are then those of all
     """
 
     label: str
@@ -96,6 +97,7 @@ class TermSpec:
     segments: tuple[int, ...] = ()
     nesting: tuple[int, ...] = ()
     units: bool = False
+    parts: tuple["TermSpec", ...] = ()
 
     @property
     def key(self) -> tuple[object, ...]:

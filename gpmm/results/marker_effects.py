@@ -1,5 +1,7 @@
 """Marker effects, summed over the terms of each set of markers."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -19,22 +21,17 @@ SNP = "snp"
 
 def term_markers(encoding: Encoding, term: TermEncoding) -> Markers | None:
     """The markers of a term that is no product."""
-    if len(term.levels.names) > 1:
-        return None
-    return term.markers or (encoding.markers if term.spec.markers else None)
+    found = marker_factor(encoding, term)
+    return found[2] if found and len(term.levels.names) == 1 else None
 
 
 def marker_factor(encoding: Encoding, term: TermEncoding) -> tuple[str, str, Markers] | None:
     """The factor of the term's levels that has markers, if just one has, with its set."""
-    known = {
-        next(iter(kernels_of(other).values())): markers
-        for other in encoding.terms
-        if (markers := term_markers(encoding, other))
-    }
-    found = [
-        (name, key or SNP, known[key]) for name, key in kernels_of(term).items() if key in known
-    ]
-    return found[0] if len(found) == 1 else None
+    alone = term.spec.markers and not term.spec.kernel  # format 1 has its markers in the model
+    if (markers := term.markers or (encoding.markers if alone else None)) is None:
+        return None
+    name = term.marker_column or term.levels.names[0]
+    return name, kernels_of(term)[name] or SNP, markers
 
 
 def marker_sets(encoding: Encoding) -> dict[str, list[int]]:
@@ -57,11 +54,11 @@ def term_effects(outcome: Outcome, number: int) -> tuple[np.ndarray, ...]:
     def implied(design: Design) -> tuple[np.ndarray, ...] | None:
         found, values = marker_factor(encoding, term), effects
         assert found is not None
-        own = next(k for k in set_terms(encoding, found[1]) if encoding.terms[k].markers)
-        relationship = design.terms[own].relationship
+        relationship: Any = design.terms[number].relationship
         if len(term.levels.names) > 1:  # a product's effects are its values
-            table = effects.reshape(*map(len, term.levels.labels), -1)
-            table = np.moveaxis(table, term.levels.names.index(found[0]), 0)
+            axis = term.levels.names.index(found[0])
+            table = np.moveaxis(effects.reshape(*map(len, term.levels.labels), -1), axis, 0)
+            relationship = getattr(relationship.parts[axis], "markers", relationship.parts[axis])
             values = table.reshape(len(table), -1)
             if relationship.factor is not None:  # the shortest effects that give them are the BLUPs
                 basis = relationship.eigenbasis(values.shape[1])
