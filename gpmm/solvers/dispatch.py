@@ -36,7 +36,31 @@ class Choice:
 def solve(
     design: Design, method: str = "auto", *, context: Context | None = None, **options: Any
 ) -> Solution:
-    """Solves a design by a registered method, with that method's options."""
+    """Solves a design: the third of the four steps of `gpmm.fit`.
+
+    Parameters
+    ----------
+    design : Design
+        From `compile_design`.
+    method : str
+        As for `gpmm.fit`.
+    context : Context, optional
+        The seed, memory budget and Dask client.
+    **options
+        The method's own.
+
+    Returns
+    -------
+    Solution
+        Arrays without labels, for `label_solution`.
+
+    Examples
+    --------
+    >>> import gpmm
+    >>> spec = gpmm.parse_model("yield ~ env + (1 | line)")
+    >>> gpmm.solve(gpmm.compile_design(spec, gpmm.read_table("data/pheno.csv"))).converged
+    True
+    """
     context = context or Context()
     return run(choose(design, method, options, context), design, context)
 

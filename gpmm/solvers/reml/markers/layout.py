@@ -7,13 +7,12 @@ covariance ``H``, which is block-diagonal by environment.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from gpmm.design import Design
-from gpmm.relationships import Relationship
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +62,11 @@ class Layout:
         absorbed: list[int] = []
         sources = {}
         for index, term in enumerate(design.terms):
-            if term.indicator and (genotypes := _genotypes(term.relationship)) is not None:
+            genotypes = term.relationship.genotypes
+            if term.indicator and term.relationship.has_factor and genotypes is not None:
                 (main if term.n_groups == 1 else absorbed).append(index)
+                if term.n_levels != genotypes.shape[0]:
+                    return None
                 sources[id(genotypes)] = genotypes
             elif not term.relationship.independent:
                 return None
@@ -179,15 +181,3 @@ class Layout:
             squares = sparse.csr_array(rows.T @ (sparse.diags_array(weights) @ rows))
             result.append(Stratum(individuals, summing.sum(axis=1), summing @ rows, squares))
         return result
-
-
-class _Unloaded(NamedTuple):
-    genotypes: Any
-    rows: np.ndarray | None
-
-
-def _genotypes(relationship: Relationship) -> Any:
-    """The genotypes that are a relationship's factor, if any. They stay where they are."""
-    products: Any = _Unloaded
-    factor = relationship.computed_by(products).factor
-    return factor.genotypes if isinstance(factor, _Unloaded) and factor.rows is None else None
