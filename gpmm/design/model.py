@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -63,6 +63,7 @@ class RandomTerm:
     basis: Basis | None = None
     indicator: bool = True
     given: Given | None = None
+    idle: ClassVar[tuple[int, ...]] = ()  # a term estimates all its autocorrelations
 
     @property
     def kind(self) -> str:

@@ -49,7 +49,8 @@ def compile_residual(
         names.append(spec.at.column)
     named, units, positions, sections = Levels.seen(names, stack), None, None, None
     owners = _owners(spec, stack)
-    idle = tuple(np.flatnonzero([name not in part.axes for part in owners for name in spec.axes]))
+    lacking = [name not in part.axes for part in owners for name in spec.axes]
+    idle = tuple(np.flatnonzero(lacking).tolist())
     if spec.axes:
         sections = sides.factor(spec.at.column)[0] if spec.at else None
         fields = np.zeros(len(stack), np.int32) if sections is None else sections[groups]

@@ -46,6 +46,7 @@ def strangers(small: Outcome, large: Outcome) -> list[str]:
     for number in sorted({share.component for share in shares}):
         own = [share for share in shares if share.component == number]
         matrix, rhos = _generic(first.components[number], rng), np.full(own[-1].axes.stop, _RHO)
+        rhos[list(first.components[number].idle)] = 0
         target = direction(np.sum([next(s.times([matrix], probes, rhos)) for s in own], 0)[order])
         left = target - basis @ np.linalg.lstsq(basis, target, rcond=1e-9)[0]
         if np.linalg.norm(left) > _LEFT or not _structure_fits(small, large, number):
@@ -92,12 +93,13 @@ def _span(design: Design, probes: np.ndarray) -> Iterator[np.ndarray]:
         matrices = [structure.from_entries(row) for row in np.eye(count)]
         if part.given is not None and part.given.held and not structure.autocorrelations:
             matrices = [part.given.covariance]
-        for rhos in _autocorrelations(share):
+        for rhos in _autocorrelations(share, part.idle):
             yield from share.times(matrices, probes, rhos)
 
 
-def _autocorrelations(share: Share) -> Iterator[np.ndarray]:
-    for own in product((0.0, _RHO), repeat=len(share.axes)):
+def _autocorrelations(share: Share, idle: tuple[int, ...]) -> Iterator[np.ndarray]:
+    choices = [(0.0,) if axis in idle else (0.0, _RHO) for axis in share.axes]
+    for own in product(*choices):
         yield np.r_[np.zeros(share.axes.start), own]
 
 

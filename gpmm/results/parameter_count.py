@@ -12,7 +12,7 @@ def count_parameters(design: Design, solution: Solution) -> int:
     count = len(family.parameters) - getattr(family, "held", 0) if family else 0
     for part, found in zip(design.components, solution.components, strict=True):
         given, own = part.given, len(part.structure.autocorrelations)
-        axes = max(len(found.autocorrelations) - own, 0)
+        axes = max(len(found.autocorrelations) - own, 0) - len(part.idle)
         if given is None or not given.held:
             count += part.structure.n_parameters + axes
         elif given.autocorrelations is None:

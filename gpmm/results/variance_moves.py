@@ -27,7 +27,7 @@ class Moves:
         self.held = given is not None and given.held
         free = not self.held or (given is not None and given.autocorrelations is None)
         stuck = found.autocorrelation_boundary[own:] or (False,) * len(self.rhos)
-        self.axes = [axis for axis in range(len(self.rhos)) if free and not stuck[axis]]
+        self.axes = [k for k in range(len(self.rhos)) if free and not (stuck[k] or k in part.idle)]
         self._unit = float(matrix.diagonal().mean()) or 1.0
         self._free = np.arange(len(structure.bounds()[0]))
         if given is not None and given.held:

@@ -63,6 +63,11 @@ def slopes(covariance):
     return basis @ covariance.to_numpy() @ basis.T
 
 
+def slopes_by_kind(covariance):
+    basis = np.column_stack([(ROWS.kind == kind) * x for kind in "uv" for x in (1, ROWS.x)])
+    return basis @ covariance.to_numpy() @ basis.T
+
+
 def curve(segments):
     """The penalty's pseudo-inverse, scaled to a variance of one among the records."""
     position = (ROWS.x - PLOTS.x.min()) / np.ptp(PLOTS.x) * segments
@@ -96,6 +101,8 @@ TERMS = {
         sum(c.loc[env, env] * at(env) for env in "AC") * same("row")
     ),
     "(leg(x, 2) | vm(line, K))": lambda c: slopes(c) * by(K, "line"),
+    "(x | us(kind):vm(line, K))": lambda c: slopes_by_kind(c) * by(K, "line"),
+    "(x | diag(kind):line)": lambda c: slopes_by_kind(c) * same("line"),
     "spl(x, 6)": lambda c: one(c) * curve(6),
 }
 
@@ -237,6 +244,45 @@ def test_at_every_site_is_a_fit_for_each_site(random, residual):
     apart = [gpmm.fit("y ~ 1", own, **model) for _, own in data.groupby("env")]
     assert joint.aic == pytest.approx(sum(fit.aic for fit in apart), abs=1e-3)
     assert_allclose(joint.fitted, pd.concat([fit.fitted for fit in apart]), atol=5e-3)
+
+
+def test_a_residual_in_parts_is_a_fit_for_each_part(tmp_path):
+    data = simulated(same("env") * 0.7 ** (lags("row") + lags("col")))
+    data.loc[data.env == "C", ["row", "col"]] = np.nan  # a part needs only its own columns
+    parts = {"A": "ar1(row):ar1(col)", "B": "ar1(row):col", "C": "units"}
+    residual = " + ".join(f"at(env, '{env}'):{part}" for env, part in parts.items())
+    joint = gpmm.fit("y ~ 0 + env + env:x", data, residual=residual)
+    apart = [gpmm.fit("y ~ x", own, residual=parts[env]) for env, own in data.groupby("env")]
+    assert joint.aic == pytest.approx(sum(fit.aic for fit in apart), abs=1e-4)
+    assert_allclose(joint.fitted, pd.concat([fit.fitted for fit in apart]), atol=1e-4)
+    slopes = [
+        table.coef.tail(count) for table, count in zip([joint, *apart], [3, 1, 1, 1], strict=True)
+    ]
+    assert_allclose(slopes[0].std_error, pd.concat(slopes[1:]).std_error, rtol=1e-3)
+    rhos = joint.varcomp.query("level_2 == 'autocorrelation'")
+    assert (rhos.estimate == 0).tolist() == rhos.std_error.isna().tolist() == [0, 0, 0, 1, 1, 1]
+    held = gpmm.fit(
+        "y ~ 0 + env + env:x", data, residual=residual, fixed_variances=joint.variances()
+    )
+    assert held.loglik == pytest.approx(joint.loglik)
+    joint.save(tmp_path / "model.gpmm")
+    assert gpmm.load(tmp_path / "model.gpmm").summary() == joint.summary()
+    with pytest.raises(gpmm.ModelError, match="does not name the levels 'C'"):
+        gpmm.fit("y ~ env", data, residual="at(env, 'A'):ar1(row):ar1(col) + at(env, 'B'):units")
+
+
+def test_markers_in_a_product_score_individuals_that_come_later(tmp_path):
+    term = "vm(env, W):snp"
+    data, centred = with_signal(term), DOSAGES - DOSAGES.iloc[:14].mean()
+    model = {"random": term, "kernels": {"W": W}, "id": "line"}
+    fit = gpmm.fit("y ~ env + x", data, genotypes=DOSAGES.iloc[:14], **model)
+    covariance = one(fit.covariance(term)) * by(W, "env") * by(centred @ centred.T, "line")
+    whole = covariance[:SIZE, :SIZE] + one(fit.covariance("residual")) * np.eye(SIZE)
+    _, coefficients, weights = restricted(whole, data.y.to_numpy(), fixed_part(data))
+    wanted = fixed_part(NEW) @ coefficients + covariance[SIZE:, :SIZE] @ weights
+    fit.save(tmp_path / "model.gpmm")
+    for fitted in (fit, gpmm.load(tmp_path / "model.gpmm")):
+        assert_allclose(fitted.predict(NEW, DOSAGES), wanted, atol=1e-5)
 
 
 def test_a_residual_covariance_of_traits_at_each_site():

@@ -38,7 +38,7 @@ RECORDS = {
     "term_formula": _record(
         formula.TermSpec,
         "label factors markers kernel more_kernels structure second_structure axes slopes "
-        "correlated_slopes spline smoother segments nesting overlay covary at units",
+        "correlated_slopes spline smoother segments nesting overlay covary at units parts",
     ),
     "structure": _record(formula.StructureSpec, "name column arguments"),
     "at": _record(formula.AtSpec, "column levels"),
@@ -61,7 +61,7 @@ RECORDS = {
     "variable": _record(coding.Variable, "expression levels typical where"),
     "term": _record(
         encoding.TermEncoding,
-        "kind structure correlated levels slopes spline markers group_terms",
+        "kind structure correlated levels slopes spline markers group_terms marker_column",
         formula="spec",
         structure_levels="sides",
         independent_blocks="copies",

@@ -116,7 +116,7 @@ def _identity(design: Design) -> Iterator[Any]:
         yield component.structure
         if given := component.given:
             yield from (given.covariance, given.held, given.autocorrelations)
-    yield from (residual.sections, residual.known and residual.known.matrix.nnz)
+    yield from (residual.sections, residual.known and residual.known.matrix.nnz, *residual.idle)
 
 
 def _signature(design: Design) -> list[float]:

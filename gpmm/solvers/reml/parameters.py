@@ -101,6 +101,8 @@ class ParameterSpace:
             if block.given and block.given.held:
                 self.free[block.own] = False
                 self.free[self.autocorrelations(block)] = block.given.autocorrelations is None
+        self._idle = self.blocks[-1].axes.start + np.array(design.residual.idle, np.intp)
+        self.free[self._idle] = False
 
     @cached_property
     def estimated(self) -> list[ParameterBlock]:
@@ -200,6 +202,7 @@ class ParameterSpace:
                 vector[rhos] = given.autocorrelations
             else:
                 vector[rhos] = 0.3 if rng is None else rng.uniform(-0.9, 0.95, len(rhos))
+        vector[self._idle] = 0
         return np.where(self.free, np.clip(vector, self.lower, self.upper), vector)
 
     def _append(self, component: VarianceComponent, given: Given | None, scaling: Scaling) -> None:
