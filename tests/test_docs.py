@@ -1,21 +1,17 @@
-"""Every example in the manual runs: each page in order, in a folder with a copy of ``data/``."""
+"""Every example in the manual and the docstrings runs, in a folder with a copy of ``data/``."""
 
 import doctest
-import os
+import inspect
 import re
 import shutil
-import subprocess
-import sysconfig
 from importlib import import_module
-from pathlib import Path
 
 import pytest
 
+import gpmm
+from docs.site import examples, reference
+from docs.site.examples import PAGES, ROOT
 from gpmm.solvers import registry
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("vignettes/*.md"))]
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
 def name_of(page):
@@ -31,17 +27,56 @@ def beside_the_data(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("error::gpmm.GpmmWarning")
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name_of
+    "page",
+    [p for p in PAGES if re.search("^```(python|sh)$", p.read_text("utf-8"), re.M)],
+    ids=name_of,
 )
-def test_examples_run(page, beside_the_data, monkeypatch):
-    monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
-    namespace = {"__name__": "__main__"}
-    for language, code in BLOCK.findall(page.read_text("utf-8")):
-        if language == "python":
-            exec(compile(code, name_of(page), "exec"), namespace)
-        else:
-            result = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
-            assert result.returncode == 0, result.stderr
+def test_examples_run_and_give_what_their_page_shows(page):
+    assert list(examples.stale(page)) == []
+
+
+@pytest.mark.parametrize(
+    ("shown", "fresh", "alike"),
+    [
+        ("snp  0.2500  1,296", "snp 0.2501 1,296", True),
+        ("snp 0.25", "snp 0.29", False),
+        ("snp 0.25", "line 0.25", False),
+        ("L038 0.93", "L043 0.93", False),
+        ("3.0e-04", "3.3e-04", False),
+        ("0.25", "0.25 0.5", False),
+    ],
+)
+def test_output_may_differ_by_rounding_alone(shown, fresh, alike):
+    assert examples.alike(shown, fresh) is alike
+
+
+def test_a_page_whose_output_is_out_of_date_is_found_and_refreshed(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    monkeypatch.setattr(examples, "ROOT", tmp_path)
+    page = tmp_path / "page.md"
+    page.write_text("```python\nprint(6 * 7)\n```\n\n```output\n54\n```\n")
+    assert list(examples.stale(page)) == ["page.md:1 prints:\n42\n"]
+    examples.refresh(page)
+    assert page.read_text().endswith("```output\n42\n```\n")
+
+
+def public_callables():
+    """Without the hooks that a solver or a relationship fills in, and scikit-learn's methods."""
+    for name, item in reference.public().items():
+        if inspect.isfunction(item):
+            yield pytest.param(item, id=name)
+        elif not issubclass(item, (Exception, gpmm.Solver, gpmm.Relationship)):
+            for member, method in inspect.getmembers(item, inspect.isroutine):
+                if member[0] != "_" and method.__module__.startswith("gpmm"):
+                    yield pytest.param(method, id=f"{name}.{member}")
+
+
+@pytest.mark.parametrize("function", public_callables())
+def test_a_public_callable_documents_its_parameters_and_has_an_example(function):
+    text, signature = inspect.getdoc(function), inspect.signature(function)
+    assert ">>> " in text
+    assert [n for n in signature.parameters if n != "self" and n not in text] == []
+    assert "Returns\n" in text or signature.return_annotation is None
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)

@@ -23,6 +23,11 @@ _SECTIONS = {
     "Genotypes and relationships": ("gpmm.genetics", "gpmm.relationships"),
     "Errors and warnings": ("gpmm.errors",),
 }
+_MEMBERS = """\
+   :members:
+   :inherited-members:
+   :exclude-members: get_metadata_routing, set_fit_request, set_score_request, score
+"""
 
 
 def public() -> dict[str, Any]:
@@ -42,10 +47,7 @@ def pages() -> Iterator[tuple[str, str]]:
             if item.__module__.startswith(modules):
                 members = inspect.isclass(item) and not issubclass(item, Exception)
                 text += f".. auto{'class' if inspect.isclass(item) else 'function'}:: {name}\n"
-                text += (
-                    "   :members:\n   :inherited-members: BaseEstimator, RegressorMixin\n" * members
-                    + "\n"
-                )
+                text += _MEMBERS * members + "\n"
         yield title.split()[0].lower(), text
     yield "options", _heading("Options of the methods", "=") + "".join(_options())
     yield "flags", _heading("Flags of the commands", "=") + "".join(_flags())
