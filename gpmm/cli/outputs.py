@@ -39,7 +39,7 @@ def deliver_fit(fit: Any, flags: dict[str, Any], asked: Mapping[str, _Step]) -> 
     def export(path: str) -> None:
         export_tables(path, all_tables(fit._outcome, flags["errors"]) | tables, fit.summary())
 
-    writers = {
+    writers: dict[str, Callable[..., Any]] = {
         "save": partial(fit.save, errors=flags["errors"]),
         "out": export,
         "report": partial(fit.report, weights=flags["index_weight"] or None),

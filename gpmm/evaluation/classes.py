@@ -42,7 +42,7 @@ def family_figures(part: pd.DataFrame) -> dict[str, float]:
     lower, right, pairs = np.zeros(len(distinct)), 0.0, 0.0
     for count in counts:  # the share of pairs from different classes that are put in order
         own = np.bincount(ranks, count, len(distinct))
-        right += own @ (np.cumsum(lower) - lower / 2)
+        right += float(own @ (np.cumsum(lower) - lower / 2))
         pairs += own.sum() * lower.sum()
         lower += own
     return {"auc": right / pairs if pairs else np.nan, "deviance": part.deviance.mean()}

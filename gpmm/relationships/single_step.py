@@ -72,6 +72,7 @@ class SingleStep(Relationship):
         if not (scale := vanraden_scale(self.genotypes)) > 0:
             raise DataError("No marker varies among the individuals, so they have no kinship.")
         # Before blending, G = shift + slope Z Z'.
+        self._shift: float
         self._shift, self._slope = (
             self._tuning() if tune and len(self._typed) > 1 else (0, 1 / scale)
         )

@@ -127,7 +127,7 @@ def _check_comparable(first: Outcome, second: Outcome) -> None:
         np.sort([own.response] if own.weights is None else [own.response, own.weights])
         for own in (first.estimates, second.estimates)
     ]
-    if not np.array_equal(*records):
+    if not np.array_equal(records[0], records[1]):
         raise ModelError(
             "The two fits have different records, so their likelihoods do not compare."
         )

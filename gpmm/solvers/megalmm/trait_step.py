@@ -38,7 +38,8 @@ def update_traits(
 
     To ``reflect`` is to hold the variances, and mirror the rest about their conditional means.
     """
-    scores = on_rows = np.empty(state.scores.shape, np.float32)
+    scores: np.ndarray = np.empty(state.scores.shape, np.float32)
+    on_rows = scores
     assign(scores, state.scores)
     if len(blocks[-1].rows) < scores.shape[1]:
         on_rows = product(scores, term.transposed)

@@ -31,8 +31,8 @@ class Model:
     def __init__(self, design: Design, context: Context | None = None) -> None:
         self.design, residual = design, design.residual
         weights = np.ones(design.n_records) if residual.weights is None else residual.weights
-        squares = np.bincount(residual.groups, weights * design.response**2)
-        squares /= np.maximum(np.bincount(residual.groups), 1)
+        sums = np.bincount(residual.groups, weights * design.response**2)
+        squares = sums / np.maximum(np.bincount(residual.groups), 1)
         squares[squares <= 1e-24 * squares.max()] = squares.max() or 1
         self.scales = np.sqrt(weights / squares[residual.groups])
         self.response = self.scales * design.response
@@ -99,7 +99,7 @@ class Equations:
         totals = term.incidence.T @ (self.model.scales[:, None] * projected)
         weights = covariance @ totals.reshape(term.copies, len(covariance), -1)
         weights = weights.reshape(term.n_groups, term.n_levels, -1).swapaxes(0, 1)
-        flat = np.ascontiguousarray(weights, dtype).reshape(term.n_levels, -1)
+        flat: np.ndarray = np.ascontiguousarray(weights, dtype).reshape(term.n_levels, -1)
         return self.model.terms[number].relationship.effects(flat).reshape(-1, *weights.shape[1:])
 
     def estimators(self, combinations: sparse.csr_array) -> np.ndarray:

@@ -96,17 +96,15 @@ class Simulation:
     def effect_squares(self, number: int) -> np.ndarray:
         """The same for a term's effects, as (2, n_effects, n_groups)."""
         batches = (np.array(self._effects(number, span)) for span in self._tracked("summing"))
-        return (
-            sum(np.einsum("kegs,kegs->keg", b, b, dtype=float) for b in batches)
-            / self._plan.samples
-        )
+        total = sum(np.einsum("kegs,kegs->keg", b, b, dtype=float) for b in batches)
+        return np.divide(total, self._plan.samples)
 
     @cached_property
     def _solved(self) -> tuple[np.ndarray, np.ndarray]:
         """``P`` times the simulated records, and the errors of their fixed coefficients."""
         model, equations, residual = self._model, self._equations, self._model.terms[-1]
         root = residual.root(equations.covariances[-1])
-        records = np.empty((len(model.response), self._plan.samples), residual.dtype)
+        records: np.ndarray = np.empty((len(model.response), self._plan.samples), residual.dtype)
         for span in self._tracked("simulating"):
             draws = residual.draw(self._rng(len(model.terms), span), span.stop - span.start)
             records[:, span] = residual.to_records(residual.mixed(draws, root))
@@ -130,7 +128,7 @@ class Simulation:
         term, own = self._model.design.terms[number], self._model.terms[number]
         count = span.stop - span.start
         draws = own.relationship.sample(self._rng(number, span), term.n_groups * count)
-        root = own.root(self._equations.covariances[number]).astype(own.dtype)
+        root: np.ndarray = own.root(self._equations.covariances[number]).astype(own.dtype)
         draws = draws.astype(own.dtype, copy=False).reshape(-1, len(root), count)
         mixed = root @ draws if own.width > 1 else root.diagonal()[:, None] * draws
         return mixed.reshape(-1, term.n_groups, count)

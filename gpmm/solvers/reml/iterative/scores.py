@@ -58,8 +58,8 @@ class SimulatedScores(Scores):
         quadratics, related = [], []
         for span in spans:
             guess = None if self._projected is None else self._projected[:, span]
-            own = others if span.start else equations
-            responses[:, span] = own.solve(responses[:, span], plan.reduction, guess)[0]
+            system = others if span.start else equations
+            responses[:, span] = system.solve(responses[:, span], plan.reduction, guess)[0]
             pieces = []
             for term in model.terms:
                 table = term.related(totals := term.totals(responses[:, span]))

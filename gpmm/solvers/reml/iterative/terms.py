@@ -92,7 +92,7 @@ class Term:
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """A table of random values, whose covariance is ``K`` within each column of a block."""
-        result = np.empty((len(self.levels), self.width * count), self.dtype)
+        result: np.ndarray = np.empty((len(self.levels), self.width * count), self.dtype)
         if not self.blocks:
             result[:] = rng.standard_normal(result.shape)
         for rows, levels in self.blocks:

@@ -20,7 +20,9 @@ from gpmm.solvers.reml.records import RecordForm
 from gpmm.solvers.reml.sparse import SparseForm
 from gpmm.solvers.solution import ValuePart
 
-_REWEIGHTINGS = {
+_REWEIGHTINGS: dict[
+    str, tuple[type[SparseForm | RecordForm], type[SparseReweighting | RecordReweighting]]
+] = {
     "sparse": (SparseForm, SparseReweighting),
     "records": (RecordForm, RecordReweighting),
 }

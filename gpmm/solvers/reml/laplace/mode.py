@@ -81,7 +81,8 @@ class ModeSearch:
             np.ones(count) if design.residual.weights is None else design.residual.weights
         )
         family, self._eta = design.family.start(self.y, self.weights, centred)
-        self._last = Effects(np.zeros(design.fixed.shape[1]), *np.zeros((2, count)), family)
+        fixed = np.zeros(design.fixed.shape[1])
+        self._last = Effects(fixed, np.zeros(count), np.zeros(count), family)
         self._gradient = self._last_gradient = np.zeros(count)
         self._constant = family.constant(self.y, self.weights)
 
