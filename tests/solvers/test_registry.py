@@ -102,7 +102,7 @@ def test_a_model_too_big_is_refused_with_the_estimate():
     trial = gpmm.simulate(lines=2000, markers=1500, environments=12, replicates=1)
     model = {"random": "us(env):snp", "genotypes": trial.genotypes, "id": "line"}
     with pytest.raises(LimitError, match=r"would need about [\d.,]+ GB.*can fit this model: pegs"):
-        gpmm.fit("yield ~ env", trial.pheno, **model, method="ai-reml", memory="1GB")
+        gpmm.fit("yield ~ env", trial.pheno, **model, method="ai-reml", memory="100MB")
 
 
 def test_stopping_early_is_never_silent(marker_model):
