@@ -71,7 +71,7 @@ def public_callables():
                     yield pytest.param(method, id=f"{name}.{member}")
 
 
-@pytest.mark.parametrize("function", public_callables())
+@pytest.mark.parametrize("function", list(public_callables()))
 def test_a_public_callable_documents_its_parameters_and_has_an_example(function):
     text, signature = inspect.getdoc(function), inspect.signature(function)
     assert ">>> " in text

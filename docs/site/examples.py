@@ -97,7 +97,11 @@ def refresh(page: Path) -> None:
 def stale(page: Path) -> Iterator[str]:
     """What a page shows that its examples do not give."""
     # With the clock stopped, every time prints as zero, which `alike` lets stand for any.
-    with mock.patch("gpmm.fitting.time", SimpleNamespace(perf_counter=float)):
+    stopped = SimpleNamespace(perf_counter=float)
+    with (
+        mock.patch("gpmm.fitting.time", stopped),
+        mock.patch("gpmm.evaluation.comparison.time", stopped),
+    ):
         examples = _shown(page, run(page))
     for example in examples:
         line = example.block.string.count("\n", 0, example.block.start()) + 1
