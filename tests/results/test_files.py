@@ -130,7 +130,7 @@ def test_a_saved_model_opens_whole(trial, marker_model, tmp_path, change):
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.gpmm")), ids=lambda path: path.stem)
-@pytest.mark.filterwarnings("error:Attempting to set identical")
+@pytest.mark.filterwarnings("error:Attempting to set identical", "ignore:Only one of the model")
 def test_models_of_earlier_releases_open(path, tmp_path):
     model, answers = gpmm.load(path), json.loads(path.with_suffix(".json").read_text())
     rows, genotypes = pd.DataFrame(answers["rows"]), pd.DataFrame(answers["genotypes"])
