@@ -29,20 +29,23 @@ def tracked(
 ) -> Iterator[Item]:
     """The items, with a bar such as ``genotypes.vcf: reading`` if they take long."""
     total = len(items) if total is None and isinstance(items, Sized) else total
-    with closing(ProgressBar(title, None)) as bar:
+    with closing(ProgressBar(title, None, patient=True)) as bar:
         for done, item in enumerate(items, 1):
             yield item
             bar(stage, done, total, {})
 
 
 class ProgressBar:
-    """Takes a solver's reports. ``enabled=None`` means on in a terminal or notebook."""
+    """Takes a solver's reports. ``enabled=None`` means on in a terminal or notebook.
 
-    def __init__(self, title: str, enabled: bool | None) -> None:
+    A bar that was asked for shows at once, unless it is ``patient``, as for a step within a fit.
+    """
+
+    def __init__(self, title: str, enabled: bool | None, patient: bool = False) -> None:
         enabled = _wanted.get() if enabled is None else enabled
         self._title = title
         self._enabled = _is_watched() if enabled is None else enabled
-        self._due = time.monotonic() + (_DELAY if enabled is None else 0)
+        self._due = time.monotonic() + (_DELAY if patient or enabled is None else 0)
         self._stage = ""
         self._bar: Any = None
 

@@ -9,6 +9,7 @@ from gpmm.linalg.centred import SMALL, CentredGenotypes
 from gpmm.linalg.two_bit import TwoBitGenotypes
 from gpmm.linalg.two_bit_calls import PANEL, TwoBitCalls
 from gpmm.machine import available_memory
+from gpmm.progress import tracked
 
 if TYPE_CHECKING:
     from gpmm.genetics.genotypes import Genotypes
@@ -19,7 +20,7 @@ def marker_totals(genotypes: "Genotypes", calls: Any) -> tuple[np.ndarray, np.nd
     if hasattr(calls, "totals") and (totals := calls.totals()) is not None:
         return totals
     sums, gaps = np.zeros(genotypes.shape[1]), np.zeros(genotypes.shape[1], dtype=np.int64)
-    for _, columns, block in genotypes.blocks():
+    for _, columns, block in tracked(genotypes.blocks(), "genotypes", "counting alleles"):
         absent = is_missing(block)
         counts = _column_sums(absent.view(np.int8)) if absent.any() else 0
         gaps[columns] += counts
@@ -37,13 +38,13 @@ def centred_matrix(genotypes: "Genotypes", calls: Any) -> CentredGenotypes:
     if not packed and size >= SMALL and calls.dtype == np.int8 and _packed_bytes(genotypes) < room:
         packed = calls.two_bit() if hasattr(calls, "two_bit") else None
         for lowest in (0, -1):
-            strips = map(genotypes.read, genotypes.strips())
+            strips = map(genotypes.read, tracked(genotypes.strips(), "genotypes", "packing"))
             packed = packed or TwoBitCalls.pack(strips, genotypes.shape, lowest)
     if packed:
         return TwoBitGenotypes(packed, genotypes.means)
     if genotypes.on_disk and size * calls.dtype.itemsize < room:
         calls = np.empty(genotypes.shape, calls.dtype)
-        for rows in genotypes.strips():
+        for rows in tracked(genotypes.strips(), "genotypes", "reading"):
             calls[rows] = genotypes.read(rows)
     return CentredGenotypes(calls, genotypes.means)
 

@@ -15,6 +15,7 @@ from gpmm.genetics.pedigree import Pedigree
 from gpmm.genetics.quality import allele_frequencies
 from gpmm.genetics.tables import as_genotypes
 from gpmm.machine import FLOPS
+from gpmm.progress import tracked
 
 
 def vanraden_kinship(genotypes: Genotypes | pd.DataFrame) -> pd.DataFrame:
@@ -222,7 +223,8 @@ def _products(genotypes: Genotypes, coded: Callable[[slice], np.ndarray]) -> np.
     """``W W'``, from blocks of the columns of ``W``."""
     count, markers = genotypes.shape
     result = np.zeros((count, count), order="F")
-    for columns in spans(markers if count else 0, count, max(STRIP_CELLS // 2, 256 * count)):
+    blocks = spans(markers if count else 0, count, max(STRIP_CELLS // 2, 256 * count))
+    for columns in tracked(list(blocks), "kinship", "summing"):
         result = linalg.blas.dsyrk(1.0, coded(columns).T, 1.0, result, trans=1, overwrite_c=True)
     return _varying(_mirrored(result.T))
 

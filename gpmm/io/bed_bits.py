@@ -7,6 +7,7 @@ import numpy as np
 
 from gpmm.errors import FileFormatError
 from gpmm.genetics.stores import PANEL, TwoBitCalls
+from gpmm.progress import tracked
 
 _HEADER_BYTES = 3
 
@@ -34,7 +35,7 @@ def _panels(path: Path, shape: tuple[int, int]) -> Iterator[np.ndarray]:
     try:
         with path.open("rb") as file:
             file.seek(_HEADER_BYTES)
-            for first in range(0, shape[1], PANEL):
+            for first in tracked(range(0, shape[1], PANEL), path.name, "reading"):
                 count = min(PANEL, shape[1] - first)
                 if file.readinto(stored[:count].data) != count * stride:
                     raise EOFError("it has become shorter")

@@ -130,7 +130,8 @@ class Hdf5Store:
         bands = down[order] // height
         most = max(1, STRIP_CELLS // (height * (right - left)))
         breaks = (np.diff(bands) > 1) | (np.diff(bands // most) > 0)
-        for places in np.split(order, np.flatnonzero(breaks) + 1):
+        runs = np.split(order, np.flatnonzero(breaks) + 1)
+        for places in tracked(runs, self.path.name, "reading"):
             top, bottom = down[places[0]], down[places[-1]] + 1
             block = data[top:bottom, left:right]
             block = block_of(block, as_slice(down[places] - top), as_slice(across - left))

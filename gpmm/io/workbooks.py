@@ -11,6 +11,7 @@ from gpmm.genetics.labels import as_label
 from gpmm.io import limits
 from gpmm.io.files import through_library
 from gpmm.io.text import Source, normalised
+from gpmm.progress import tracked
 
 _CELL_BYTES = 80  # in the reader's grid, and again as a Python object
 _FILLED_CELL = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{1,9})(\d{1,12})["'][^<>]{0,200}+(?<!/)>""")
@@ -63,7 +64,7 @@ class Sheet(Source):
 
     def all_lines(self) -> Iterator[str]:
         yield from [""] * self._above
-        yield from map(tab_separated, self._rows)
+        yield from map(tab_separated, tracked(self._rows, self.path.name, "reading"))
 
 
 def tab_separated(values: Iterable[object]) -> str:

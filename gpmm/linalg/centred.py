@@ -11,6 +11,7 @@ from scipy.linalg import get_blas_funcs
 
 from gpmm.linalg.cells import Cells
 from gpmm.linalg.threads import borrowed_threads
+from gpmm.progress import tracked
 
 Selection = slice | np.ndarray
 
@@ -116,7 +117,7 @@ class CentredGenotypes:
     def gram(self) -> np.ndarray:
         """``Z Z'``, in double precision."""
         width = max(512, (1 << 22) // max(1, self.shape[0]))
-        spans = slices(0, self.shape[1], width)
+        spans = tracked(list(slices(0, self.shape[1], width)), "kinship", "summing")
         return outer_products((self.dense(columns=span) for span in spans), self.shape[0], float)
 
     def row_squares(self) -> np.ndarray:
