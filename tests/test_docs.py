@@ -67,7 +67,7 @@ def public_callables():
             yield pytest.param(item, id=name)
         elif not issubclass(item, (Exception, gpmm.Solver, gpmm.Relationship)):
             for member, method in inspect.getmembers(item, inspect.isroutine):
-                if member[0] != "_" and method.__module__.startswith("gpmm"):
+                if member[0] != "_" and callable(method) and method.__module__.startswith("gpmm"):
                     yield pytest.param(method, id=f"{name}.{member}")
 
 

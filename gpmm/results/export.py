@@ -2,10 +2,11 @@
 
 import os
 import re
+import tempfile
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -77,7 +78,20 @@ def _write_workbook(path: Path, tables: Mapping[str, pd.DataFrame], summary: str
     from xlsxwriter import Workbook
     from xlsxwriter.exceptions import FileCreateError
 
-    book = Workbook(str(path), {"constant_memory": True})
+    with tempfile.TemporaryDirectory() as scratch:
+        book = Workbook(str(path), {"constant_memory": True, "tmpdir": scratch})
+        try:
+            _add_sheets(book, tables, summary)
+            book.close()
+        except FileCreateError as error:
+            raise OSError(str(error)) from error
+        finally:
+            for sheet in book.worksheets():  # a failure leaves their files of rows open
+                with suppress(OSError):
+                    sheet.row_data_fh.close()
+
+
+def _add_sheets(book: Any, tables: Mapping[str, pd.DataFrame], summary: str) -> None:
     bold = book.add_format({"bold": True})
     if summary:
         sheet = book.add_worksheet("summary")
@@ -103,7 +117,3 @@ def _write_workbook(path: Path, tables: Mapping[str, pd.DataFrame], summary: str
                         sheet.write_number(row, place, cell)
                     elif pd.isna(cell) is not True:
                         sheet.write_string(row, place, str(cell))  # never as a formula or link
-    try:
-        book.close()
-    except FileCreateError as error:
-        raise OSError(str(error)) from error

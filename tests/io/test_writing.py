@@ -8,7 +8,7 @@ from gpmm import GpmmWarning, read_table
 from gpmm.results.export import export_table
 
 FULL_DISK = """
-import os, resource, gpmm
+import os, resource, tempfile, gpmm
 from gpmm.io import write_hdf5, write_simulation
 from gpmm.results.export import export_table
 import bed_reader, h5py, pyarrow.csv, xlsxwriter
@@ -21,6 +21,8 @@ writers = {
     "sim/genotypes.bed": lambda path: write_simulation(trial, "sim"),
 }
 os.mkdir("sim")
+os.mkdir("scratch")
+tempfile.tempdir = os.path.abspath("scratch")
 for name in writers:
     with open(name, "w") as file:
         file.write("earlier")
@@ -32,7 +34,7 @@ for size in (10, 3000, 20_000):
         except gpmm.FileFormatError as error:
             print(error)
         assert open(name).read() == "earlier"
-assert len(os.listdir()) == 4 and len(os.listdir("sim")) == 1
+assert len(os.listdir()) == 5 and len(os.listdir("sim")) == 1 and not os.listdir("scratch")
 """
 
 
