@@ -24,26 +24,35 @@ def fit(data, dosages, formula="y ~ env", **options):
     return gpmm.fit(formula, data, **({"method": "megalmm"} | model | options))
 
 
-def assert_like_reml(sampled, exact, terms):
-    """Posterior means lie within a standard error of REML, and the deviations are alike."""
-    for term in terms:
-        ours, theirs = (one.varcomp.query(f"term == {term!r}") for one in (sampled, exact))
-        assert np.all(np.abs(ours.estimate - theirs.estimate) < theirs.std_error)
-        np.testing.assert_allclose(ours.std_error, theirs.std_error, rtol=0.35)
-    for ours, theirs, column in [
-        (sampled.gebv(), exact.gebv(errors=True), "gebv"),
-        (sampled.blups(terms[0]), exact.blups(terms[0], errors=True), "estimate"),
-        (sampled.coef, exact.coef, "estimate"),
+def assert_like_reml(data, dosages, **options):
+    """Posterior means lie within a standard error of REML, and the deviations are alike.
+
+    A variance's posterior mean lies above its REML estimate, and the errors of effects with it. So
+    those are compared at the sampler's variances, from enough draws to know them to 2%.
+    """
+    sampled = fit(data, dosages, **{"iterations": 2400, "draws": 1600} | options)
+    model = {key: options[key] for key in options.keys() - {"iterations"}}
+    exact = fit(data, dosages, method="ai-reml", **model)
+    ours, theirs = sampled.varcomp, exact.varcomp
+    assert np.all(np.abs(ours.estimate - theirs.estimate) < theirs.std_error)
+    np.testing.assert_allclose(ours.std_error, theirs.std_error, rtol=0.35)
+    variances = {term: sampled.covariance(term) for term in ours.term.unique()}
+    held = fit(data, dosages, method="ai-reml", fixed_variances=variances, **model)
+    for table, column in [
+        (lambda one: one.gebv(errors=True), "gebv"),
+        (lambda one: one.blups(TERM, errors=True), "estimate"),
+        (lambda one: one.coef, "estimate"),
     ]:
+        ours, theirs = table(sampled), table(exact)
         assert np.mean(((ours[column] - theirs[column]) / theirs.std_error) ** 2) < 0.2**2
-        assert np.mean(ours.std_error / theirs.std_error) == pytest.approx(1, abs=0.08)
+        assert np.mean(ours.std_error / table(held).std_error) == pytest.approx(1, abs=0.08)
+    return sampled, exact
 
 
 def test_three_well_determined_traits_agree_with_reml():
     data, dosages, _ = trial(lines=800, envs=3, markers=400, unphenotyped=30)
-    sampled, exact = (fit(data, dosages, "y ~ env * x", method=m) for m in ("megalmm", "ai-reml"))
+    sampled, exact = assert_like_reml(data, dosages, formula="y ~ env * x", iterations=None)
     assert sampled.converged
-    assert_like_reml(sampled, exact, [TERM, "residual"])
     ours, theirs = (one.heritability(kind="cullis").estimate for one in (sampled, exact))
     np.testing.assert_allclose(ours, theirs, atol=0.03)
     ours, theirs = sampled.heritability(), exact.heritability()
@@ -54,9 +63,7 @@ def test_three_well_determined_traits_agree_with_reml():
 @pytest.mark.parametrize("residual", ["us(env)", "diag(env)"])
 def test_missing_cells_and_a_shared_covariate_agree_with_reml(residual):
     data, dosages, _ = trial(lines=400, envs=3, markers=60, share=[1, 0.92, 0.6], unphenotyped=9)
-    options = {"formula": "y ~ env + x", "residual": residual}
-    sampled = fit(data, dosages, iterations=900, **options)
-    assert_like_reml(sampled, fit(data, dosages, method="ai-reml", **options), [TERM, "residual"])
+    assert_like_reml(data, dosages, formula="y ~ env + x", residual=residual)
 
 
 def test_two_terms_agree_with_reml():
@@ -67,10 +74,7 @@ def test_two_terms_agree_with_reml():
         rng.normal(0, 0.7, 60)[families]
         + rng.normal(0, 0.6, (60, 2))[families, 1 * (data.env > "E000")]
     )
-    random = f"{TERM} + us(env):family"
-    sampled = fit(data, dosages, random=random, iterations=900)
-    exact = fit(data, dosages, random=random, method="ai-reml")
-    assert_like_reml(sampled, exact, [TERM, "us(env):family", "residual"])
+    assert_like_reml(data, dosages, random=f"{TERM} + us(env):family")
 
 
 def test_prediction_uses_other_traits_and_gebv_does_not():
