@@ -93,7 +93,7 @@ def test_single_precision_compact_and_threaded_paths_agree(name, options, monkey
     monkeypatch.setattr(sweeps, "_SEGMENT", 16)
     monkeypatch.setattr(equations, "_THREADED_FROM", 0)
     with allowing_threads(2):
-        found = gpmm.solve(design := build(name), "thgs", **options)
+        found = gpmm.solve(design := build(name), "thgs", tol=1e-5, **options)
     assert found.converged
     assert_allclose(fitted(design, found), fitted(design, wanted), atol=1e-3)
     for ours, theirs in zip(found.components, wanted.components, strict=True):

@@ -212,7 +212,8 @@ def test_a_pedigree_and_marker_effects_by_environment():
         "kernels": {"A": gpmm.Pedigree.from_frame(pedigree)},
     }
     model["random"] = "vm(line, A) + snp:env"
-    sampled = gpmm.fit("cbind(y, z) ~ env", data, method="megalmm", iterations=600, **model)
+    # With eight founders, the level common to all trades slowly with the intercept.
+    sampled = gpmm.fit("cbind(y, z) ~ env", data, method="megalmm", iterations=10_000, **model)
     exact = gpmm.fit("cbind(y, z) ~ env", data, fixed_variances=sampled.variances(), **model)
     ours, theirs = sampled.gebv(), exact.gebv(errors=True)
     assert np.mean(((ours.gebv - theirs.gebv) / theirs.std_error) ** 2) < 0.2**2
