@@ -1,7 +1,5 @@
 """Relationship matrices from markers and pedigrees, as labelled DataFrames."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 from scipy import linalg
@@ -14,8 +12,8 @@ from gpmm.genetics.labels import find_labels
 from gpmm.genetics.pedigree import Pedigree
 from gpmm.genetics.quality import allele_frequencies
 from gpmm.genetics.tables import as_genotypes
+from gpmm.linalg.centred import outer_products
 from gpmm.machine import FLOPS
-from gpmm.progress import tracked
 
 
 def vanraden_kinship(genotypes: Genotypes | pd.DataFrame) -> pd.DataFrame:
@@ -91,7 +89,8 @@ def dominance_kinship(genotypes: Genotypes | pd.DataFrame) -> pd.DataFrame:
         heterozygous = heterozygous or bool(np.any(called & (mixed > 0)))
         return np.where(called, mixed - (1 - 2 * p) * counts - 2 * p**2, 0)
 
-    products = _products(genotypes, deviations)
+    width = max(256, STRIP_CELLS // 2 // max(1, genotypes.shape[0]))
+    products = _varying(outer_products(deviations, genotypes.shape, width, float))
     if not heterozygous:
         raise DataError("The genotypes have no heterozygous call, so they show no dominance.")
     products /= np.sum((2 * frequencies * (1 - frequencies)) ** 2)
@@ -217,16 +216,6 @@ def _for_kinship(given: Genotypes | pd.DataFrame) -> Genotypes:
 
 def _ploidy(genotypes: Genotypes) -> float:
     return max(2, genotypes.coding[1] - genotypes.coding[0])
-
-
-def _products(genotypes: Genotypes, coded: Callable[[slice], np.ndarray]) -> np.ndarray:
-    """``W W'``, from blocks of the columns of ``W``."""
-    count, markers = genotypes.shape
-    result = np.zeros((count, count), order="F")
-    blocks = spans(markers if count else 0, count, max(STRIP_CELLS // 2, 256 * count))
-    for columns in tracked(list(blocks), "kinship", "summing"):
-        result = linalg.blas.dsyrk(1.0, coded(columns).T, 1.0, result, trans=1, overwrite_c=True)
-    return _varying(_mirrored(result.T))
 
 
 def _additive_products(genotypes: Genotypes) -> np.ndarray:

@@ -117,8 +117,7 @@ class CentredGenotypes:
     def gram(self) -> np.ndarray:
         """``Z Z'``, in double precision."""
         width = max(512, (1 << 22) // max(1, self.shape[0]))
-        spans = tracked(list(slices(0, self.shape[1], width)), "kinship", "summing")
-        return outer_products((self.dense(columns=span) for span in spans), self.shape[0], float)
+        return outer_products(lambda span: self.dense(columns=span), self.shape, width, float)
 
     def row_squares(self) -> np.ndarray:
         """The diagonal of ``Z Z'``."""
@@ -243,12 +242,15 @@ def slices(start: int, stop: int, step: int) -> Iterator[slice]:
     return (slice(at, min(at + step, stop)) for at in range(start, stop, step))
 
 
-def outer_products(blocks: Iterator[np.ndarray], size: int, dtype: Any) -> np.ndarray:
-    """The sum of ``A A'`` over (size, any) blocks, added in place."""
+def outer_products(
+    columns: Callable[[slice], np.ndarray], shape: tuple[int, int], width: int, dtype: Any
+) -> np.ndarray:
+    """``A A'`` for an ``A`` of this shape, added in place from ``width`` columns at a time."""
+    size, count = shape
     result = np.zeros((size, size), dtype, order="F")
     update = get_blas_funcs("syrk", (result,))
-    for block in blocks if size else ():
-        result = update(1.0, block.T, 1.0, result, trans=1, lower=1, overwrite_c=1)
+    for span in tracked(list(slices(0, count if size else 0, width)), "kinship", "summing"):
+        result = update(1.0, columns(span).T, 1.0, result, trans=1, lower=1, overwrite_c=1)
     for span in slices(0, size, 256):
         result[span, span] += np.tril(result[span, span], -1).T
         result[span, span.stop :] = result[span.stop :, span].T

@@ -19,7 +19,6 @@ from gpmm.linalg.two_bit_calls import (
     even_spans,
     kernels,
 )
-from gpmm.progress import tracked
 
 _OUTPUTS = 6144  # lines of a result that stay in the second-level cache beside the tables
 _LOOK_UP = 4.0  # the cost of looking up a line of columns, in decoded columns of float32
@@ -45,10 +44,10 @@ class TwoBitGenotypes(CentredGenotypes):
         # Sums of products of small integers are exact in single precision, at twice the speed.
         size, middle = self.shape[0], np.rint(self.means)
         width = max(1024, (1 << 22) // max(1, size))
-        spans = tracked(list(slices(0, self.shape[1], width)), "kinship", "summing")
-        whole = self.centred_on(middle)
-        blocks = (whole.dense(columns=span, dtype=np.float32) for span in spans)
-        result, rest = outer_products(blocks, size, np.float32).astype(float), self.means - middle
+        whole, rest = self.centred_on(middle), self.means - middle
+        result = outer_products(
+            lambda span: whole.dense(columns=span, dtype=np.float32), self.shape, width, np.float32
+        ).astype(float)
         shifts = whole.times(rest) - rest @ rest / 2
         for span in slices(0, size, 64):
             result[span] -= shifts[span, None] + shifts

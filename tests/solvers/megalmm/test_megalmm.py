@@ -36,8 +36,7 @@ def assert_like_reml(data, dosages, **options):
     ours, theirs = sampled.varcomp, exact.varcomp
     assert np.all(np.abs(ours.estimate - theirs.estimate) < theirs.std_error)
     np.testing.assert_allclose(ours.std_error, theirs.std_error, rtol=0.35)
-    variances = {term: sampled.covariance(term) for term in ours.term.unique()}
-    held = fit(data, dosages, method="ai-reml", fixed_variances=variances, **model)
+    held = fit(data, dosages, method="ai-reml", fixed_variances=sampled.variances(), **model)
     for table, column in [
         (lambda one: one.gebv(errors=True), "gebv"),
         (lambda one: one.blups(TERM, errors=True), "estimate"),
