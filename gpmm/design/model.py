@@ -154,6 +154,13 @@ class Residual:
         return "spatial" if self.sections is None else "sections"
 
     @property
+    def record_weights(self) -> np.ndarray:
+        """``weights``, or ones."""
+        return (
+            np.ones(len(self.groups)) if self.weights is None else np.asarray(self.weights, float)
+        )
+
+    @property
     def n_autocorrelations(self) -> int:
         axes = 0 if self.positions is None else self.positions.shape[1]
         return axes * (1 if self.sections is None else int(self.sections.max()) + 1)

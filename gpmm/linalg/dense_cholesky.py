@@ -61,6 +61,14 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return left @ right
 
 
+def cross_products(
+    left: np.ndarray, right: np.ndarray | None = None, *, joint: bool = True
+) -> np.ndarray:
+    """``left' right``, or ``left' left``; unless ``joint``, only its diagonal."""
+    right = left if right is None else right
+    return product(left.T, right) if joint else np.einsum("ij,ij->j", left, right)
+
+
 class PivotedInverse:
     """Of a covariance that may be singular, and gets no ridge. The matrix is overwritten.
 

@@ -8,6 +8,20 @@ from gpmm.linalg.threads import blas_threads
 NEGLIGIBLE = 1e-10  # an eigenvalue below this share of the largest is rounding, and becomes zero
 
 
+def positive_eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ascending eigenvalues that are not negligible, and their vectors as columns.
+
+    Unlike `Eigenbasis`, this copies the matrix, and lets other threads run meanwhile.
+    """
+    values, vectors = np.linalg.eigh(matrix)
+    kept = _positive(values)
+    return values[kept], vectors[:, kept]
+
+
+def _positive(values: np.ndarray) -> slice:
+    return slice(int(np.count_nonzero(values <= NEGLIGIBLE * values.max(initial=0))), None)
+
+
 class Eigenbasis:
     """``matrix = U diag(values) U'``, positive semi-definite; the matrix is overwritten.
 
@@ -37,8 +51,8 @@ class Eigenbasis:
                 packed, diagonal, beside, scales, _ = lapack.dsytrd(matrix.T, 1, work, 1)
                 values, self._vectors = eigh_tridiagonal(diagonal, beside, check_finite=False)
                 self._reflectors = np.asfortranarray(packed[1:, :-1]), scales
-        self.values = np.where(values > NEGLIGIBLE * values.max(initial=0), values, 0)
-        self.positive = slice(int(np.count_nonzero(self.values == 0)), None)
+        self.values, self.positive = values, _positive(values)
+        values[: self.positive.start] = 0
 
     @property
     def vectors(self) -> np.ndarray:

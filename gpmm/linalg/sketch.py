@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from gpmm.linalg.cells import Cells
 from gpmm.linalg.centred import CentredGenotypes, slices
-from gpmm.linalg.eigenbasis import NEGLIGIBLE
+from gpmm.linalg.eigenbasis import NEGLIGIBLE, positive_eigenpairs
 from gpmm.linalg.threads import parallel
 
 _INNER_STEPS = 2
@@ -104,9 +104,8 @@ def _sample(
 
 def _by_eigenvectors(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Squared singular values, and the map to the right singular vectors."""
-    values, vectors = np.linalg.eigh(gram)
-    kept = np.flatnonzero(values > NEGLIGIBLE * values.max(initial=0))[::-1]
-    return values[kept], (vectors[:, kept] / np.sqrt(values[kept])).T
+    values, vectors = positive_eigenpairs(gram)
+    return values[::-1], (vectors / np.sqrt(values)).T[::-1]
 
 
 def _by_cholesky(gram: np.ndarray) -> tuple[None, np.ndarray]:

@@ -207,6 +207,11 @@ class Relationship(ABC):
         """(effects, count) effects drawn at random, whose values have the covariance ``K``."""
         return self._root @ rng.standard_normal((self._root.shape[1], count))
 
+    @property
+    def n_factorised(self) -> int:
+        """The order of the dense matrix that `sample` factorises, unless it has its own way."""
+        return self.n_levels * (type(self).sample is Relationship.sample)
+
     def computed_by(self, products: Products) -> "Relationship":
         """The same, with any products of genotypes done elsewhere, as on a cluster."""
         return self

@@ -7,10 +7,11 @@ import numpy as np
 
 from gpmm.covariance import Structure
 from gpmm.design import Design, RandomTerm, Residual
+from gpmm.design.components import variance_components
 from gpmm.design.encoding import TermEncoding
 from gpmm.linalg.least_squares import LeastSquares
+from gpmm.relationships.component import Rhos, VarianceComponent
 from gpmm.results.outcome import Outcome
-from gpmm.results.record_covariance import Share, shares_of
 
 _RHO = 0.37  # an autocorrelation that is nothing special
 _LEFT = 1e-4  # the share of a product's length that may remain unexplained
@@ -40,14 +41,12 @@ def strangers(small: Outcome, large: Outcome) -> list[str]:
         left = seen(values).ravel()
         return left / max(np.linalg.norm(left), 1e-6 * np.linalg.norm(values), 1e-300)
 
-    probes, found, shares = seen(rng.normal(size=shape)), [], _shares(first)
+    probes, found = seen(rng.normal(size=shape)), []
     basis = np.reshape([direction(own) for own in _span(second, probes)], (-1, probes.size)).T
     probes = probes[np.argsort(order)]
-    for number in sorted({share.component for share in shares}):
-        own = [share for share in shares if share.component == number]
-        matrix, rhos = _generic(first.components[number], rng), np.full(own[-1].axes.stop, _RHO)
-        rhos[list(first.components[number].idle)] = 0
-        target = direction(np.sum([next(s.times([matrix], probes, rhos)) for s in own], 0)[order])
+    for number, (part, own) in enumerate(_components(first)):
+        rhos = _autocorrelations(own, part.idle, (_RHO,) * own.kinship.n_axes)
+        target = direction(own.times(probes, _generic(part, rng), rhos)[order])
         left = target - basis @ np.linalg.lstsq(basis, target, rcond=1e-9)[0]
         if np.linalg.norm(left) > _LEFT or not _structure_fits(small, large, number):
             found.append(small.encoding.labels[number])
@@ -63,9 +62,10 @@ def strangers(small: Outcome, large: Outcome) -> list[str]:
     return found
 
 
-def _shares(design: Design) -> list[Share]:
+def _components(design: Design) -> list[tuple[RandomTerm | Residual, VarianceComponent]]:
     """A family's own variance is no term."""
-    return shares_of(design)[: -1 if design.family else None]
+    pairs = zip(design.components, variance_components(design), strict=True)
+    return list(pairs)[: -1 if design.family else None]
 
 
 def _pairing(small: Outcome, large: Outcome) -> np.ndarray | None:
@@ -87,20 +87,20 @@ def _pairing(small: Outcome, large: Outcome) -> np.ndarray | None:
 
 def _span(design: Design, probes: np.ndarray) -> Iterator[np.ndarray]:
     """Products with matrices whose combinations hold every covariance of the model."""
-    for share in _shares(design):
-        part = design.components[share.component]
+    for part, own in _components(design):
         structure, count = part.structure, len(part.structure.entries[0])
         matrices = [structure.from_entries(row) for row in np.eye(count)]
         if part.given is not None and part.given.held and not structure.autocorrelations:
             matrices = [part.given.covariance]
-        for rhos in _autocorrelations(share, part.idle):
-            yield from share.times(matrices, probes, rhos)
+        matrices = [m * (own.sections == k) for m in matrices for k in np.unique(own.sections)]
+        for axes in product((0.0, _RHO), repeat=own.kinship.n_axes):
+            related = own.related(own.totals(probes), _autocorrelations(own, part.idle, axes))
+            yield from (own.to_records(own.mixed(related, m)) for m in matrices if m.any())
 
 
-def _autocorrelations(share: Share, idle: tuple[int, ...]) -> Iterator[np.ndarray]:
-    choices = [(0.0,) if axis in idle else (0.0, _RHO) for axis in share.axes]
-    for own in product(*choices):
-        yield np.r_[np.zeros(share.axes.start), own]
+def _autocorrelations(own: VarianceComponent, idle: tuple[int, ...], axes: Rhos) -> Rhos:
+    """The same in every section, but zero where it has no ``ar1``."""
+    return tuple(axes[k % len(axes)] * (k not in idle) for k in range(own.n_autocorrelations))
 
 
 def _generic(part: RandomTerm | Residual, rng: np.random.Generator) -> np.ndarray:

@@ -23,7 +23,7 @@ class Moves:
         structure, given = part.structure, part.given
         self.structure, self.matrix = structure, matrix
         own = len(structure.autocorrelations)
-        self.rhos = np.array(found.autocorrelations[own:], dtype=float)
+        self.rhos = tuple(found.autocorrelations[own:])
         self.held = given is not None and given.held
         free = not self.held or (given is not None and given.autocorrelations is None)
         stuck = found.autocorrelation_boundary[own:] or (False,) * len(self.rhos)

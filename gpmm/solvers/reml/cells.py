@@ -17,11 +17,11 @@ from gpmm.design import Design
 from gpmm.errors import ModelError
 from gpmm.linalg import dense_cholesky as dense
 from gpmm.machine import FLOPS
+from gpmm.relationships.component import VarianceComponent
 from gpmm.solvers.base import Context, Cost
 from gpmm.solvers.reml import costs
-from gpmm.solvers.reml.components import VarianceComponent, components_of
 from gpmm.solvers.reml.form import Form, VarianceParameters
-from gpmm.solvers.reml.memo import remembered
+from gpmm.solvers.reml.memo import components_of, remembered
 from gpmm.solvers.reml.projection import ProjectedState, Traces, WhitenedState
 from gpmm.solvers.reml.shares import RecordCovariance, symmetric
 
@@ -144,7 +144,7 @@ class CellForm(Form):
 
     @classmethod
     def least_cost(cls, design: Design) -> Cost:
-        cells = max((len(own.equation_numbers[0]) for own in _genetic(design).values()), default=0)
+        cells = max((own.n_rows for own in _genetic(design).values()), default=0)
         return costs.whole_fit(design, Cost(0, 0), Cost(float(cells) ** 3 / FLOPS + 2e-3, 0), 0)
 
     @classmethod
@@ -178,9 +178,7 @@ class _CellState(WhitenedState):
             determinant += own
         self._factor = dense.factorise(total)
         self.seconds_per_column = (total.size + 2 * sum(m.size for m in self._mappings)) / FLOPS
-        whitened = self.whiten(np.c_[self.design.fixed.toarray(), self.design.response])
-        determinant += dense.log_determinant(self._factor)
-        self.regress(whitened[:, :-1], whitened[:, -1:], determinant)
+        self.regress(determinant + dense.log_determinant(self._factor))
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         result, cells = np.empty(values.shape), self.form.n_cells

@@ -6,8 +6,8 @@ from gpmm.covariance import Structure
 from gpmm.design import Design
 from gpmm.machine import ELEMENTS, FLOPS
 from gpmm.relationships import Relationship
+from gpmm.relationships.component import VarianceComponent
 from gpmm.solvers.base import Cost
-from gpmm.solvers.reml.components import VarianceComponent
 
 
 def _estimated(design: Design) -> list[Structure]:
@@ -70,16 +70,12 @@ def dense_cost(
     for own in components:
         size = min(1, len(own.records) / own.n_records) * n
         if len(own.records) > own.n_records:
-            size = 2 * max(n, min(n * len(own.records) / own.n_records, _n_effects(own)))
-        elif own.kinship.independent and _n_effects(own) == len(own.records):
+            size = 2 * max(n, min(n * len(own.records) / own.n_records, own.n_equations))
+        elif own.kinship.independent and own.n_equations == len(own.records):
             continue
         squares += (1 + 4 * own.kinship.n_axes) * size**2
     seconds = (cubed * n**3 + 3 * n * p * (n + p)) / FLOPS + (2 * n**2 + 2 * squares) / ELEMENTS
     return Cost(seconds, 8 * (3 * n**2 + squares + 4 * n * p))
-
-
-def _n_effects(component: VarianceComponent) -> int:
-    return len(component.equation_numbers[0]) * component.width
 
 
 def whole_fit(design: Design, setup: Cost, evaluation: Cost, seconds_per_column: float) -> Cost:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from gpmm.relationships import SparseInverse
-from gpmm.solvers.reml.components import Rhos, VarianceComponent
+from gpmm.relationships.component import Rhos, VarianceComponent
 
 _VANISHING = 1e-30  # stands for a zero eigenvalue; no formula here loses digits as one shrinks
 

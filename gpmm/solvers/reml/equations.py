@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,11 +13,13 @@ from gpmm.linalg.cells import compress
 from gpmm.linalg.dense_cholesky import PivotedInverse
 from gpmm.linalg.elimination import Elimination, analyse
 from gpmm.linalg.sparse_backends import Backend
+from gpmm.linalg.sparse_cholesky import SparseCholesky
 from gpmm.relationships import SparseInverse
+from gpmm.relationships.component import Rhos
 from gpmm.relationships.fields import Fields, ResidualPrecision
-from gpmm.solvers.reml.components import Rhos, components_of
 from gpmm.solvers.reml.equation_blocks import EquationBlock
 from gpmm.solvers.reml.form import VarianceParameters
+from gpmm.solvers.reml.memo import components_of
 
 
 class MixedModelEquations:
@@ -120,6 +123,14 @@ class MixedModelEquations:
         return self.transform(list(map(np.ones, shapes)))
 
 
+class Factorised(NamedTuple):
+    """``T``, the entries of ``T'W'R⁻¹W T``, and the factor of ``C``."""
+
+    transform: sparse.csr_array
+    products: np.ndarray
+    factor: SparseCholesky
+
+
 class Assembly:
     """Fills the buffer that is factorised, and reads traces from its selected inverse."""
 
@@ -139,27 +150,35 @@ class Assembly:
         self.ties = np.pad(block_diag(*ties), ((0, 0), (self._first_kernel, 0))) if ties else None
         self._product, self._rotated = equations.products[0].tocoo(), equations.rotated.tocoo()
         self._places = self.plan.locate(self._rotated.row, self._rotated.col)
+        self._fixed_places = self.plan.locate(*[np.arange(equations.fixed.shape[1])] * 2)
         self._prior_places = [self.plan.locate(*t.prior_entries) for t in equations.terms]
 
-    def cross_products(self, values: np.ndarray, transform: sparse.csr_array) -> np.ndarray:
-        """The entries of ``T'W'R⁻¹W T``, given the values of the residual's classes."""
-        data = self.equations.products[1] @ values
-        return self._congruent(data, self._product, transform, self._rotated)
-
-    def buffer(self, cross_products: np.ndarray, parameters: VarianceParameters) -> np.ndarray:
-        plan = self.plan
-        result = np.zeros(len(plan.columns[1]) + plan.n_tail**2)
-        result[self._places] = cross_products
-        for term, places, rhos in zip(
-            self.equations.terms, self._prior_places, parameters.autocorrelations, strict=False
-        ):
-            result[places] += term.prior(rhos)[0]
-        tail = result[len(plan.columns[1]) :].reshape(plan.n_tail, plan.n_tail)
+    def factorise(
+        self,
+        values: np.ndarray,
+        transform: sparse.csr_array,
+        parameters: VarianceParameters,
+        without_fixed: bool = False,
+    ) -> Factorised:
+        """Given the values of the residual's classes."""
+        equations, plan = self.equations, self.plan
+        buffer = np.zeros(len(plan.columns[1]) + plan.n_tail**2)
+        if without_fixed:
+            transform = transform.copy()
+            transform.data[: equations.fixed.shape[1]] = 0
+        data = equations.products[1] @ values
+        buffer[self._places] = products = self._congruent(
+            data, self._product, transform, self._rotated
+        )
+        buffer[self._fixed_places] += without_fixed
+        for number, places in enumerate(self._prior_places):
+            buffer[places] += equations.terms[number].prior(parameters[number][1])[0]
+        tail = buffer[len(plan.columns[1]) :].reshape(plan.n_tail, plan.n_tail)
         start = self._first_kernel
         for precision in self._kernels:
             span = slice(start, start := start + len(precision))
             tail[span, span] += precision
-        return result
+        return Factorised(transform, products, SparseCholesky(plan, buffer, self.ties))
 
     def class_totals(self, inverse: np.ndarray, transform: sparse.csr_array) -> np.ndarray:
         """What `ResidualPrecision.traces` needs."""

@@ -4,17 +4,38 @@ import numpy as np
 
 from gpmm.design import Design
 from gpmm.errors import listing
+from gpmm.solvers.reml.optimiser import Optimiser
 from gpmm.solvers.reml.parameters import ParameterBlock
 from gpmm.solvers.reml.steps import Iterate
 from gpmm.solvers.reml.uncertainty import Uncertainty
-from gpmm.solvers.solution import Component
+from gpmm.solvers.solution import Component, Solution
 
 
-def components(
+def solution(optimiser: Optimiser, final: Iterate, uncertainty: Uncertainty) -> Solution:
+    form, state = optimiser.form, final.state
+    state.uncertainty, (fixed, effects) = uncertainty, state.effects()
+    *terms, residual = _components(final, uncertainty, effects)
+    notes, warnings = _remarks(form.design, final, uncertainty)
+    return Solution(
+        fixed=fixed,
+        terms=tuple(terms),
+        residual=residual,
+        converged=optimiser.converged,
+        iterations=optimiser.progress.iterations,
+        loglik=final.loglik if form.exact else None,
+        inference=state,
+        notes=(*state.notes, *notes),
+        warnings=tuple(warnings),
+        carried=_carried_residuals(form.design, final),
+        restricted=form.reml,
+    )
+
+
+def _components(
     iterate: Iterate, uncertainty: Uncertainty, effects: list[np.ndarray]
 ) -> list[Component]:
     space, vector, errors = iterate.space, iterate.vector, uncertainty.errors
-    count, noise = len(space.directions), iterate.state.score_noise
+    count, noise = space.n_directions, iterate.state.score_noise
     flags = space.boundary(vector) | uncertainty.uninformed[:count]
     at_limit = space.free & ((vector <= space.lower) | (vector >= space.upper))
     at_limit |= uncertainty.uninformed[count:]
@@ -57,7 +78,7 @@ def _covariance(iterate: Iterate, block: ParameterBlock, number: int) -> np.ndar
     return covariance * np.outer(*[bare.diagonal() > 0] * 2)
 
 
-def remarks(
+def _remarks(
     design: Design, iterate: Iterate, uncertainty: Uncertainty
 ) -> tuple[list[str], list[str]]:
     """Notes, and warnings."""
@@ -91,16 +112,14 @@ def remarks(
     return notes, warnings
 
 
-def carried_residuals(design: Design, iterate: Iterate) -> np.ndarray | None:
+def _carried_residuals(design: Design, iterate: Iterate) -> np.ndarray | None:
     """The (units, S) expected residuals of the cells without a record, at a weight of one."""
     own = design.residual
     if own.units is None or own.positions is not None:
         return None
     table = np.zeros((own.units.max() + 1, own.structure.size))
     if own.structure.correlated and (found := iterate.state.project(design.response[:, None])):
-        table[own.units, own.groups] = found[1][:, 0] * (
-            1 if own.weights is None else own.weights**-0.5
-        )
+        table[own.units, own.groups] = found[1][:, 0] / np.sqrt(own.record_weights)
         table = table @ iterate.parameters.covariances[-1]
         table[own.units, own.groups] = 0
     return table

@@ -1,7 +1,6 @@
 """The interface between the REML optimisers and the forms that evaluate the likelihood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
@@ -10,8 +9,9 @@ from scipy import sparse
 
 from gpmm.design import Design
 from gpmm.solvers.base import Context, Cost
-from gpmm.solvers.reml.components import components_of
-from gpmm.solvers.solution import Inference, ValuePart
+from gpmm.solvers.predictands import PredictionErrors
+from gpmm.solvers.reml.memo import components_of
+from gpmm.solvers.solution import ValuePart
 
 if TYPE_CHECKING:
     from gpmm.solvers.reml.optimiser import Optimiser
@@ -33,46 +33,27 @@ class VarianceParameters:
         return self.covariances[number], self.autocorrelations[number]
 
 
-@dataclass(frozen=True, eq=False)
-class Direction:
-    """One coordinate of a component: a covariance entry, or the autocorrelation of an axis.
-
-    An entry ``(row, column)`` off the diagonal moves together with its mirror image.
-    """
-
-    component: int
-    entry: tuple[int, int] | None = None
-    axis: int | None = None
-
-
-class State(Inference, ABC):
+class State(PredictionErrors):
     """The mixed-model equations solved at one set of variance parameters.
 
     It stays valid after the form has evaluated others, and the last one is a fit's `Inference`.
+
+    The *directions* are each component's structure entries and then its autocorrelations. An
+    entry off the diagonal moves together with its mirror image.
     """
 
     loglik: float  # with lme4's constants
-    design: Design
     score_noise: np.ndarray | None = None  # (directions, any) root of its Monte Carlo covariance
     notes: tuple[str, ...] = ()  # for the summary
     uncertainty: "Uncertainty | None" = None  # of the variance parameters, once they are final
 
-    def entry_covariance(self, entries: np.ndarray) -> np.ndarray | None:
-        return self.uncertainty.entry_covariance(entries) if self.uncertainty else None
+    def __init__(self, form: "Form", parameters: VarianceParameters) -> None:
+        self.design, self.reml, self.components = form.design, form.reml, form.components
+        self.parameters = parameters
 
-    def derivatives(self, directions: Sequence[Direction]) -> tuple[np.ndarray, np.ndarray]:
-        """The score and the average information along all of a `ParameterSpace`'s directions.
-
-        A state defines either this or `chained_derivatives`.
-        """
-        return self.chained_derivatives(directions, sparse.eye_array(len(directions), format="csr"))
-
-    def chained_derivatives(
-        self, directions: Sequence[Direction], jacobian: sparse.csr_array
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The score along d directions, and the information along (d, k) mixtures of them."""
-        score, information = self.derivatives(directions)
-        return score, jacobian.T @ (jacobian.T @ information).T
+    @abstractmethod
+    def derivatives(self, mixtures: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+        """The score along d directions, and the average information along (d, k) mixtures."""
 
     @abstractmethod
     def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -82,30 +63,36 @@ class State(Inference, ABC):
         """The values of a term's levels, if this form has a better way to them than the term's."""
         return None
 
-    def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
-        columns = [self._picked(parts, column) for column in range(len(parts[0].groups))]
-        stacked = {k: sparse.vstack([own[k] for own in columns], "csr") for k in columns[0]}
-        found = self.combination_variances(stacked, force)
-        return None if found is None else found.reshape(len(columns), -1).T
+    def variates(self, projected: np.ndarray) -> sparse.csr_array:
+        """The (records, directions) working variates ``dV P y``."""
+        pairs = enumerate(self.components)
+        return sparse.hstack(
+            [own.variates(projected, *self.parameters[k]) for k, own in pairs], "csr"
+        )
 
-    def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
-        ones = sparse.csr_array(np.ones((1, len(parts[0].levels))))
-        columns = [self._picked(parts, column) for column in range(len(parts[0].groups))]
-        totals = {k: sparse.vstack([ones @ own[k] for own in columns], "csr") for k in columns[0]}
-        return self.combination_variances(totals, force=True)
+    def predictions(self, projected: np.ndarray) -> list[np.ndarray]:
+        """Each term's effects, given ``P y`` as a column."""
+        terms = enumerate(self.components[:-1])
+        return [own.effects(projected, *self.parameters[k])[..., 0] for k, own in terms]
 
-    def _picked(self, parts: Sequence[ValuePart], column: int) -> dict[int, sparse.csr_array]:
-        """One column of a table of summed values, as combinations."""
-        result: dict[int, sparse.csr_array] = {}
-        for part in parts:
-            term = self.design.terms[part.term]
-            levels = part.levels if part.levels.ndim == 1 else part.levels[:, column]
-            rows = np.flatnonzero((levels >= 0) & (part.groups[column] >= 0))
-            places = rows, int(part.groups[column]) * term.n_levels + levels[rows]
-            shape = len(levels), term.incidence.shape[1]
-            picks = sparse.csr_array((np.ones(len(rows)), places), shape)
-            result[part.term] = picks + result[part.term] if part.term in result else picks
-        return result
+    def likelihood(self, log_determinant: float, quadratic: float) -> float:
+        """From ``log|V|``, plus ``log|X'V⁻¹X|`` under REML, and ``y'P y``."""
+        freedom = self.design.n_records - self.design.fixed.shape[1] * self.reml
+        return float(-(freedom * np.log(2 * np.pi) + log_determinant + quadratic) / 2)
+
+    def entry_covariance(self, entries: np.ndarray) -> np.ndarray | None:
+        return self.uncertainty.entry_covariance(entries) if self.uncertainty else None
+
+    def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
+        own = self.design.terms[term]
+        if own.relationship.has_factor or own.n_effects != own.n_levels:
+            return self.marker_variances(term, force)
+        every = ValuePart(term, np.arange(own.n_levels), np.arange(own.n_groups))
+        return self.value_variances([every], force)
+
+    def marker_variances(self, term: int, force: bool) -> np.ndarray | None:
+        """The `effect_variances` of a term whose effects are not its levels' values."""
+        return None
 
 
 class Form(ABC):

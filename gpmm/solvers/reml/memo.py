@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from gpmm.design import Design, Residual
+from gpmm.design.components import variance_components
+from gpmm.relationships.component import VarianceComponent
 
 Result = TypeVar("Result")
 
@@ -21,6 +23,10 @@ def remembered(design: Design, name: str, make: Callable[[], Result]) -> Result:
     if name not in memo:
         memo[name] = make()
     return memo[name]
+
+
+def components_of(design: Design) -> tuple[VarianceComponent, ...]:
+    return remembered(design, "components", lambda: variance_components(design))
 
 
 def forget(design: Design) -> None:

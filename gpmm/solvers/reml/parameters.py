@@ -11,8 +11,9 @@ from gpmm.covariance import Structure
 from gpmm.covariance.scaling import Scaling
 from gpmm.design import Design, Given
 from gpmm.linalg.quadratic import Cone
-from gpmm.solvers.reml.components import VarianceComponent, components_of
-from gpmm.solvers.reml.form import Direction, VarianceParameters
+from gpmm.relationships.component import VarianceComponent
+from gpmm.solvers.reml.form import VarianceParameters
+from gpmm.solvers.reml.memo import components_of
 from gpmm.solvers.reml.scaling import scaling_of, without_variation
 
 MAX_AUTOCORRELATION = 0.999  # along an axis of a grid; at one, there is no inverse
@@ -87,12 +88,11 @@ class ParameterSpace:
         components = components_of(design)
         self.constant = without_variation(components[-1], design.response, magnitudes)
         self.blocks: list[ParameterBlock] = []
-        self.directions: list[Direction] = []
+        self.size = self.n_directions = 0
         for component, declared in zip(components, design.components, strict=True):
             self._append(
                 component, declared.given, scaling_of(component, design.response, magnitudes)
             )
-        self.size = self.blocks[-1].axes.stop
         self.lower = np.full(self.size, -MAX_AUTOCORRELATION)
         self.upper, self.free = -self.lower, np.ones(self.size, bool)
         for block in self.estimated:
@@ -154,7 +154,7 @@ class ParameterSpace:
 
     def along_directions(self, parameters: VarianceParameters) -> np.ndarray:
         """The direction that scales every covariance up."""
-        result = np.zeros(len(self.directions))
+        result = np.zeros(self.n_directions)
         for block, covariance in zip(self.blocks, parameters.covariances, strict=True):
             result[block.entry_directions] = covariance[block.entries]
         return result
@@ -176,7 +176,7 @@ class ParameterSpace:
 
     def boundary(self, vector: np.ndarray) -> np.ndarray:
         """Flags the directions that are at a bound."""
-        result = np.zeros(len(self.directions), bool)
+        result = np.zeros(self.n_directions, bool)
         for block in self.blocks:
             if self.free[block.own].all() and block.held is None:
                 result[block.entry_directions] = block.boundary(vector)
@@ -206,26 +206,19 @@ class ParameterSpace:
         return np.where(self.free, np.clip(vector, self.lower, self.upper), vector)
 
     def _append(self, component: VarianceComponent, given: Given | None, scaling: Scaling) -> None:
-        structure, number, held = component.structure, len(self.blocks), None
+        structure, held = component.structure, None
         if given is not None and given.held:
             matrix = given.covariance
             # One variance given for ar1(year) leaves its autocorrelation to be given or estimated.
             plain = np.array_equal(matrix, matrix[0, 0] * np.eye(len(matrix)))
             if not (structure.autocorrelations and (plain or given.autocorrelations)):
                 held = matrix
-        start, first = self.blocks[-1].axes.stop if self.blocks else 0, len(self.directions)
-        stop = start + (len(structure.bounds()[0]) if held is None else 0)
-        entries = zip(*(index.tolist() for index in structure.entries), strict=True)
-        self.directions += [Direction(number, entry) for entry in entries]
-        self.directions += [
-            Direction(number, axis=axis) for axis in range(component.n_autocorrelations)
-        ]
-        spans = slice(start, stop), slice(stop, stop + component.n_autocorrelations)
-        self.blocks.append(
-            ParameterBlock(
-                component, given, scaling, held, *spans, slice(first, len(self.directions))
-            )
-        )
+        own = slice(self.size, self.size + (len(structure.bounds()[0]) if held is None else 0))
+        axes, first = slice(own.stop, own.stop + component.n_autocorrelations), self.n_directions
+        self.size = axes.stop
+        self.n_directions += len(structure.entries[0]) + component.n_autocorrelations
+        spans = own, axes, slice(first, self.n_directions)
+        self.blocks.append(ParameterBlock(component, given, scaling, held, *spans))
 
 
 def _first_matrix(structure: Structure, rng: np.random.Generator | None) -> np.ndarray:

@@ -1,22 +1,22 @@
 """Prediction error variances, ``var(u) - cov(u, y) P cov(y, u)``, of combinations of effects."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from gpmm.linalg.dense_cholesky import product
+from gpmm.linalg.centred import slices
+from gpmm.linalg.dense_cholesky import cross_products, product
 from gpmm.machine import FLOPS, too_slow
 from gpmm.relationships import Relationship
-from gpmm.solvers.reml.components import VarianceComponent
+from gpmm.relationships.component import VarianceComponent
+from gpmm.solvers.predictands import Predictands, Terms
+from gpmm.solvers.reml.form import State
 
 if TYPE_CHECKING:
     from gpmm.solvers.reml.projection import ProjectedState
-
-Terms = Mapping[int, sparse.csr_array]
-Kept = dict[tuple[int, bytes], np.ndarray]  # blocks of kinships that several calls need
 
 _BATCH_CELLS = 2**23
 _KEPT_CELLS = 2**25
@@ -24,8 +24,7 @@ _KEPT_CELLS = 2**25
 
 def batches(count: int, height: int) -> Iterator[slice]:
     """Runs of columns that are small enough to hold."""
-    width = max(16, _BATCH_CELLS // max(1, height))
-    return (slice(start, min(start + width, count)) for start in range(0, count, width))
+    return slices(0, count, max(16, _BATCH_CELLS // max(1, height)))
 
 
 @dataclass(eq=False)
@@ -44,9 +43,12 @@ class Summand:
 
     def related(self, span: slice) -> np.ndarray:
         """``K picks'`` for some of the combinations."""
-        return self.relationship.times(self.picks[span].T.toarray())
+        columns = self.picks[span].T.toarray()
+        if len(used := np.flatnonzero(columns.any(axis=0))):
+            columns[:, used] = self.relationship.times(columns[:, used])
+        return columns
 
-    def covariances(self, span: slice, kept: Kept) -> tuple[np.ndarray, np.ndarray]:
+    def covariances(self, span: slice, kept: dict) -> tuple[np.ndarray, np.ndarray]:
         """`related` at the recorded levels, and the summand's share of the prior variances."""
         picks, partners, own = self.picks[span], self.partners[span], self.component
         if np.diff((abs(picks) + abs(partners)).indptr).max() > 1:
@@ -78,12 +80,12 @@ class Summand:
         return result
 
 
-def summands_of(state: "ProjectedState", terms: Terms) -> list[Summand]:
+def summands_of(state: State, terms: Terms) -> list[Summand]:
     """Terms such as ``snp`` and ``snp:env``, picked at the same levels, make one summand."""
     merged: dict[tuple[int | bytes, ...], Summand] = {}
     for number, combinations in terms.items():
         own, (covariance, rhos) = state.components[number], state.parameters[number]
-        mixtures, picks = _by_mixture(sparse.coo_array(combinations), own)
+        mixtures, picks = _by_mixture(sparse.coo_array(combinations, dtype=float), own)
         weights = (mixtures.reshape(-1, len(covariance)) @ covariance).reshape(mixtures.shape)
         for weight, among, pick in zip(weights, weights @ mixtures.T, picks, strict=True):
             partners = sum((among[k] * picks[k] for k in np.flatnonzero(among)), 0 * pick)
@@ -118,50 +120,48 @@ def _by_mixture(
     return mixtures, [sparse.csr_array((data[k], (rows[k], levels[k])), shape) for k in chosen]
 
 
-def variances(
-    state: "ProjectedState",
-    terms: Terms,
-    force: bool,
-    fixed: sparse.csr_array | None,
-    repeats: int = 1,
-    kept: Kept | None = None,
-) -> np.ndarray | None:
-    """Refuses by the time of so many ``repeats`` of this call, which share what is ``kept``."""
-    count, summands = next(iter(terms.values())).shape[0], summands_of(state, terms)
+def variances(state: "ProjectedState", wanted: Predictands) -> np.ndarray | None:
+    summands = summands_of(state, wanted.terms)
     height = sum(summand.component.n_recorded for summand in summands)
-    if too_slow(repeats * _seconds(state, height, count), force):
+    if wanted.too_slow(_seconds(state, height, len(wanted))):
         return None
-    result = np.zeros(count) if fixed is None else state.fixed_variances(fixed)
+    result = state.fixed_errors(wanted.fixed, False) if wanted.fixed.nnz else np.zeros(len(wanted))
     if not summands:
         return result
     loads = sparse.hstack([summand.loads for summand in summands], format="csr")
     longest = max(summand.relationship.n_levels for summand in summands)
-    explained, kept = _explainer(state, loads, count), {} if kept is None else kept
-    for span in batches(count, max(longest, height, state.design.n_records)):
-        crosses, priors = zip(*(one.covariances(span, kept) for one in summands), strict=True)
-        cross = np.vstack(crosses)
+    explained = _explainer(state, loads, len(wanted))
+    for span in batches(len(wanted), max(longest, height, state.design.n_records)):
+        crosses, priors = zip(*(s.covariances(span, wanted.kept) for s in summands), strict=True)
+        cross, fixed = np.vstack(crosses), wanted.fixed[span]
         result[span] += sum(priors) - explained(cross)
-        if fixed is not None:
-            result[span] -= 2 * fixed[span].multiply(state.project(loads @ cross)[0].T).sum(axis=1)
+        if fixed.nnz:
+            result[span] -= 2 * fixed.multiply(state.project(loads @ cross)[0].T).sum(axis=1)
     return np.maximum(result, 0)
 
 
-def covariance(
-    state: "ProjectedState", terms: Terms, force: bool, fixed: sparse.csr_array | None
-) -> np.ndarray | None:
-    count, n = next(iter(terms.values())).shape[0], state.design.n_records
-    seconds = count * (state.seconds_per_column + 2 * n * count / FLOPS)
-    if too_slow(seconds, force) or (n * count > 4 * _KEPT_CELLS and not force):
+def covariance(state: "ProjectedState", wanted: Predictands) -> np.ndarray | None:
+    cells = state.design.n_records * len(wanted)
+    seconds = len(wanted) * (state.seconds_per_column + 2 * cells / FLOPS)
+    if wanted.too_slow(seconds) or (cells > 4 * _KEPT_CELLS and not wanted.force):
         return None
-    result, cross = np.zeros((count, count)), np.zeros((n, count))
-    for summand in summands_of(state, terms):
-        for span in batches(count, summand.relationship.n_levels):
-            result[:, span] += summand.partners @ (related := summand.related(span))
-            cross[:, span] += summand.loads @ related[summand.component.recorded]
-    result -= state.gram(cross)
-    if fixed is not None:
-        result += state.fixed_covariance(fixed) - 2 * (fixed @ state.project(cross)[0])
+    result, cross = prior_covariances(state, wanted)
+    result -= state.quadratic(cross)
+    if (fixed := wanted.fixed).nnz:
+        result += state.fixed_errors(fixed, True) - 2 * (fixed @ state.project(cross)[0])
     return (result + result.T) / 2
+
+
+def prior_covariances(state: State, wanted: Predictands) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the random part of some combinations: with itself, and with the records."""
+    count = len(wanted)
+    among, cross = np.zeros((count, count)), np.zeros((state.design.n_records, count))
+    for summand in summands_of(state, wanted.terms):
+        whole = summand.relationship
+        for span in batches(count, max(whole.n_levels, whole.n_effects)):
+            among[:, span] += summand.partners @ (related := summand.related(span))
+            cross[:, span] += summand.loads @ related[summand.component.recorded]
+    return among, cross
 
 
 def marker_variances(state: "ProjectedState", term: int, force: bool) -> np.ndarray | None:
@@ -195,6 +195,6 @@ def _explainer(
 ) -> Callable[[np.ndarray], np.ndarray]:
     """The diagonal of ``B' loads' P loads B``, for batches ``B`` of ``count`` columns in all."""
     if not _worth_reducing(state, loads.shape[1], count):
-        return lambda cross: state.quadratics(loads @ cross)
-    reduced = state.gram(loads.toarray())
-    return lambda cross: np.einsum("ij,ij->j", cross, product(reduced, cross))
+        return lambda cross: state.quadratic(loads @ cross, joint=False)
+    reduced = state.quadratic(loads.toarray())
+    return lambda cross: cross_products(cross, product(reduced, cross), joint=False)

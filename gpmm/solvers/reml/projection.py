@@ -2,15 +2,16 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from gpmm.linalg import dense_cholesky as dense
+from gpmm.solvers.predictands import Predictands
 from gpmm.solvers.reml import prediction
-from gpmm.solvers.reml.form import Direction, Form, State, VarianceParameters
-from gpmm.solvers.reml.prediction import Kept, Terms
+from gpmm.solvers.reml.form import State
 from gpmm.solvers.solution import ValuePart
 
 # ``tr(P Z_a K Z_b')`` for a component's structure levels, as a matrix or its diagonal, and
@@ -22,26 +23,20 @@ class ProjectedState(State):
     """A state that can multiply by ``P``, from which come derivatives, effects and errors."""
 
     seconds_per_column: float  # to multiply one vector by P
+    log_determinant: float  # as `likelihood` takes it
     fixed: np.ndarray
     projected: np.ndarray  # P y
-
-    def __init__(self, form: Form, parameters: VarianceParameters) -> None:
-        self.design, self.reml, self.parameters = form.design, form.reml, parameters
-        self.components = form.components
 
     @abstractmethod
     def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
 
     @abstractmethod
-    def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray: ...
+    def quadratic(self, values: np.ndarray, joint: bool = True) -> np.ndarray:
+        """``values' P values`` for a (records, c) array; unless ``joint``, its diagonal."""
 
     @abstractmethod
-    def gram(self, values: np.ndarray) -> np.ndarray:
-        """``values' P values`` for a (records, c) array."""
-
-    @abstractmethod
-    def quadratics(self, values: np.ndarray) -> np.ndarray:
-        """The diagonal of `gram`."""
+    def fixed_errors(self, combinations: sparse.csr_array, joint: bool) -> np.ndarray:
+        """The covariance of some combinations of the fixed coefficients, or its diagonal."""
 
     @abstractmethod
     def traces(self) -> list[Traces]:
@@ -55,74 +50,38 @@ class ProjectedState(State):
             result[number] = result[number][0] + matrix, result[number][1] + axes
         return result
 
-    def set_loglik(self, log_determinant: float, quadratic: float) -> None:
-        """From ``log|V|``, plus ``log|X'V⁻¹X|`` under REML, and ``y'P y``."""
-        freedom = self.design.n_records - self.design.fixed.shape[1] * self.reml
-        self.loglik = float(-(freedom * np.log(2 * np.pi) + log_determinant + quadratic) / 2)
-
-    def chained_derivatives(
-        self, directions: Sequence[Direction], jacobian: sparse.csr_array
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, mixtures: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """The information is ``Q'P Q / 2`` for working variates ``Q`` (De Coninck, section 4.3)."""
-        quadratics, gram = self.variate_products(jacobian)
+        quadratics, gram = self.variate_products(mixtures)
         return (quadratics - self._by_entry(self.traces())) / 2, gram / 2
 
     def variate_products(self, mixtures: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """``y'P dV P y`` along every direction, and ``Q'P Q`` for some mixtures of them."""
-        numbered, projected = enumerate(self.components), self.projected
-        blocks = [own.variates(projected, *self.parameters[number]) for number, own in numbered]
-        variates = sparse.hstack(blocks, format="csr")
+        variates = self.variates(self.projected)
         crowded = mixtures.shape[1] < 32 or mixtures.nnz > 4 * mixtures.shape[0]
         mixed = variates @ mixtures.toarray() if crowded else (variates @ mixtures).toarray()
-        return projected @ variates, self.gram(mixed)
+        return self.projected @ variates, self.quadratic(mixed)
 
     def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        terms = enumerate(self.components[:-1])
-        return self.fixed, [own.effects(self.projected, *self.parameters[k]) for k, own in terms]
+        return self.fixed, self.predictions(self.projected[:, None])
 
-    def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray:
-        starts = range(0, combinations.shape[0], 128)
-        blocks = (self.fixed_covariance(combinations[start : start + 128]) for start in starts)
-        return np.concatenate([np.zeros(0), *(block.diagonal() for block in blocks)])
+    def errors(self, wanted: Predictands) -> np.ndarray | None:
+        if not wanted.terms:
+            return self.fixed_errors(wanted.fixed, wanted.joint)
+        return (prediction.covariance if wanted.joint else prediction.variances)(self, wanted)
 
-    def combination_variances(
-        self, terms: Terms, force: bool, fixed: sparse.csr_array | None = None
-    ) -> np.ndarray | None:
-        if not terms:
-            return None if fixed is None else self.fixed_variances(fixed)
-        return self._variances(terms, force, fixed, 1, {})
-
-    def combination_covariance(
-        self, terms: Terms, force: bool, fixed: sparse.csr_array | None = None
-    ) -> np.ndarray | None:
-        if not terms:
-            return None if fixed is None else self.fixed_covariance(fixed)
-        return prediction.covariance(self, terms, force, fixed)
-
-    def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
-        own, whole = self.components[term], self.components[term].relationship
-        if whole.factor is not None or whole.n_effects != whole.n_levels:
-            return prediction.marker_variances(self, term, force)
-        every = ValuePart(term, np.arange(whole.n_levels), np.arange(own.n_groups))
-        return self.value_variances([every], force)
+    def marker_variances(self, term: int, force: bool) -> np.ndarray | None:
+        return prediction.marker_variances(self, term, force)
 
     def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
-        result, count = np.zeros((len(parts[0].levels), len(parts[0].groups))), len(parts[0].groups)
-        kept: Kept = {}
-        for column in range(count):
-            found = self._variances(self._picked(parts, column), force, None, count - column, kept)
-            if found is None:
+        """A column at a time, since each mixes the groups in its own way."""
+        result, wanted = [], self.predictands(self.picked(parts, 0), force)
+        for column in range(count := len(parts[0].groups)):
+            wanted = replace(wanted, terms=self.picked(parts, column), repeats=count - column)
+            if (found := self.errors(wanted)) is None:
                 return None
-            result[:, column] = found
-        return result
-
-    def _variances(
-        self, terms: Terms, force: bool, fixed: sparse.csr_array | None, repeats: int, kept: Kept
-    ) -> np.ndarray | None:
-        return prediction.variances(self, terms, force, fixed, repeats, kept)
-
-    def _positions(self, directions: Sequence[Direction]) -> np.ndarray:
-        return np.arange(len(directions))
+            result.append(found)
+        return np.column_stack(result)
 
     def _by_entry(self, traces: Sequence[Traces]) -> np.ndarray:
         pieces = []
@@ -149,19 +108,22 @@ class WhitenedState(ProjectedState):
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
         """``W' values``, likewise."""
 
-    def regress(self, fixed: np.ndarray, response: np.ndarray, log_determinant: float) -> None:
-        """Fits whitened fixed effects to a column of whitened responses.
+    def regress(self, log_determinant: float, whitened: np.ndarray | None = None) -> None:
+        """Fits the fixed effects, given ``log|V|`` and perhaps ``W [X y]``.
 
-        The design's own come last. Any before them restrict even the full likelihood.
+        Any columns before the design's own restrict even the full likelihood.
         """
+        if whitened is None:
+            whitened = self.whiten(np.c_[self.design.fixed.toarray(), self.design.response])
+        fixed, response = whitened[:, :-1], whitened[:, -1:]
         self._first = fixed.shape[1] - self.design.fixed.shape[1]
         self._root = dense.factorise(dense.product(fixed.T, fixed))
         self._basis = dense.substitute(self._root, fixed.T).T
         self.fixed, self._remainder = self._coefficients(response)[:, 0], self._remainders(response)
         count = fixed.shape[1] if self.reml else self._first
         self.restricting = self._basis[:, :count]
-        log_determinant += dense.log_determinant(self._root[:count, :count])
-        self.set_loglik(log_determinant, float(np.sum(self._remainder**2)))
+        self.log_determinant = log_determinant + dense.log_determinant(self._root[:count, :count])
+        self.loglik = self.likelihood(self.log_determinant, float(np.sum(self._remainder**2)))
 
     @cached_property
     def projected(self) -> np.ndarray:  # type: ignore[override]
@@ -171,18 +133,17 @@ class WhitenedState(ProjectedState):
         whitened = self.whiten(values)
         return self._coefficients(whitened), self.whiten_transposed(self._remainders(whitened))
 
-    def gram(self, values: np.ndarray) -> np.ndarray:
-        remainders = self._remainders(self.whiten(values))
-        return dense.product(remainders.T, remainders)
+    def quadratic(self, values: np.ndarray, joint: bool = True) -> np.ndarray:
+        return dense.cross_products(self._remainders(self.whiten(values)), joint=joint)
 
-    def quadratics(self, values: np.ndarray) -> np.ndarray:
-        remainders = self._remainders(self.whiten(values))
-        return np.einsum("ij,ij->j", remainders, remainders)
+    def fixed_errors(self, combinations: sparse.csr_array, joint: bool) -> np.ndarray:
+        def errors(rows: slice) -> np.ndarray:
+            padded = np.pad(combinations[rows].T.toarray() * 1.0, ((self._first, 0), (0, 0)))
+            return dense.cross_products(dense.substitute(self._root, padded), joint=joint)
 
-    def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray:
-        padded = np.pad(combinations.T.toarray().astype(float), ((self._first, 0), (0, 0)))
-        whitened = dense.substitute(self._root, padded)
-        return dense.product(whitened.T, whitened)
+        if joint:
+            return errors(slice(None))
+        return np.concatenate([np.zeros(0), *map(errors, prediction.batches(*combinations.shape))])
 
     def _coefficients(self, whitened: np.ndarray) -> np.ndarray:
         coordinates = dense.product(self._basis.T, whitened)

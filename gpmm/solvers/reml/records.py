@@ -7,8 +7,8 @@ from gpmm.linalg import dense_cholesky as dense
 from gpmm.machine import FLOPS
 from gpmm.solvers.base import Context, Cost
 from gpmm.solvers.reml import costs
-from gpmm.solvers.reml.components import components_of
 from gpmm.solvers.reml.form import Form, VarianceParameters
+from gpmm.solvers.reml.memo import components_of
 from gpmm.solvers.reml.projection import ProjectedState, Traces, WhitenedState
 from gpmm.solvers.reml.shares import RecordCovariance
 
@@ -30,16 +30,20 @@ class RecordForm(Form):
         return costs.whole_fit(design, setup, evaluation, n * (n + 4 * p) / FLOPS)
 
     def evaluate(self, parameters: VarianceParameters) -> ProjectedState:
-        return _RecordState(self, parameters)
+        return RecordState(self, parameters)
 
 
-class _RecordState(WhitenedState):
-    def __init__(self, form: RecordForm, parameters: VarianceParameters) -> None:
+class RecordState(WhitenedState):
+    def __init__(
+        self, form: RecordForm, parameters: VarianceParameters, more: np.ndarray | float = 0.0
+    ) -> None:
+        """``more`` is added to the records' variances."""
         super().__init__(form, parameters)
         self.form, self.seconds_per_column = form, form.design.n_records**2 / FLOPS
-        self._factor = dense.factorise(form.covariance.upper(parameters))
-        whitened = self.whiten(np.c_[self.design.fixed.toarray(), self.design.response])
-        self.regress(whitened[:, :-1], whitened[:, -1:], dense.log_determinant(self._factor))
+        upper = form.covariance.upper(parameters)
+        upper.flat[:: len(upper) + 1] += more
+        self._factor = dense.factorise(upper)
+        self.regress(dense.log_determinant(self._factor))
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         return dense.substitute(self._factor, values)

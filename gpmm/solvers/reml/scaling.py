@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from gpmm.covariance.scaling import Scaling
-from gpmm.solvers.reml.components import VarianceComponent
+from gpmm.relationships.component import VarianceComponent
 
 
 def without_variation(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from gpmm.solvers.reml.components import Rhos, VarianceComponent
+from gpmm.relationships.component import Rhos, VarianceComponent
 from gpmm.solvers.reml.form import VarianceParameters
 from gpmm.solvers.reml.projection import Traces
 

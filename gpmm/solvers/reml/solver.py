@@ -7,7 +7,7 @@ import numpy as np
 
 from gpmm.covariance import STRUCTURES
 from gpmm.design import Design
-from gpmm.errors import DataError
+from gpmm.errors import DataError, ModelError
 from gpmm.linalg.least_squares import LeastSquares
 from gpmm.linalg.threads import blas_threads
 from gpmm.solvers.base import Capabilities, Context, Cost, Solver
@@ -18,15 +18,12 @@ from gpmm.solvers.reml.choice import choose_form
 from gpmm.solvers.reml.costs import optimiser_cost
 from gpmm.solvers.reml.form import Form
 from gpmm.solvers.reml.laplace import fit as laplace
+from gpmm.solvers.reml.laplace.form import LaplaceForm, cheapest, working_design
 from gpmm.solvers.reml.memo import forget
-from gpmm.solvers.reml.optimiser import Optimiser, Progress
 from gpmm.solvers.reml.parameters import ParameterSpace
-from gpmm.solvers.reml.starts import default_starts, search
-from gpmm.solvers.reml.steps import Iterate
+from gpmm.solvers.reml.run import Run
 from gpmm.solvers.reml.uncertainty import Uncertainty
 from gpmm.solvers.solution import Solution
-
-_COSTLY_SECONDS = 10  # for a whole fit; beyond this, evaluations are spent sparingly
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,17 +73,14 @@ class _Reml(Solver):
 
     def cost(self, design: Design, options: RemlOptions, context: Context) -> Cost:
         if design.family:
-            return laplace.cost(design, options, context)
+            return LaplaceForm.cost(design, context, options.form)
         cost = self._plan(design, options, context)[1]
         return Cost(cost.seconds * (2 if self.em else 1), cost.memory)
 
     @blas_threads()
     def solve(self, design: Design, options: RemlOptions, context: Context) -> Solution:
         if design.family:
-            return laplace.solve(design, options, context)
-        checkpoint = (
-            Checkpoint(options.checkpoint, self.name, design) if options.checkpoint else None
-        )
+            return _generalised(design, options, context)
         kind, cost = self._plan(design, options, context)
         offset, remainder = LeastSquares(design.fixed).split(design.response)
         centred = replace(design, response=remainder)
@@ -96,52 +90,18 @@ class _Reml(Solver):
                 f"The {design.fixed.shape[1]:,} fixed effects use up all {design.n_records:,} "
                 "records, which leaves none to estimate variances from."
             )
-        saved = checkpoint.read(space) if checkpoint else None
-        costly = cost.seconds > _COSTLY_SECONDS
-        progress = saved[0] if saved else Progress(space.start(), self.em)
-        if checkpoint and not saved:  # a path that cannot be written fails before the work
-            checkpoint.write(progress, [])
+        run = Run(space, self.em, context)
+        if options.checkpoint:  # a path that cannot be written fails before the work
+            run.keep_in(Checkpoint(options.checkpoint, self.name, design))
         more: dict[str, Any] = {} if kind.exact else {"probes": options.probes}
         form = kind(centred, context, options.reml, **more)
-        tol, patience = options.tol or form.tol or (1e-5 if costly else 1e-9), 4 if costly else 12
-        optimiser = (kind.optimiser or Optimiser)(form, space, progress, tol, patience)
         forget(design)
+        optimiser = run.maximise(form, options, cost.seconds)
+        found = estimates.solution(optimiser, optimiser.current, Uncertainty(optimiser.current))
         notes = [f"The likelihood was evaluated in the {kind.name} form."] * kind.exact
-        if checkpoint and saved and progress.iterations:
-            same = np.isclose(optimiser.current.loglik, progress.loglik, rtol=1e-9, atol=1e-4)
-            if kind.exact and not same:
-                raise checkpoint.refusal()
-            context.history[:] = saved[1]
-            notes.append(f"Resumed from the checkpoint at iteration {progress.iterations:,}.")
-        else:
-            optimiser.orient()
-
-        def report(iterate: Iterate, change: float) -> None:
-            row = ({"loglik": iterate.loglik} if kind.exact else {}) | {"change": change}
-            if checkpoint:  # first, so that a fit stopped from its progress bar loses nothing
-                checkpoint.write(
-                    progress, [*context.history, {"iteration": progress.iterations, **row}]
-                )
-            context.report(total=None, **row)
-
-        optimiser.run(options.max_iter, report)
-        starts = options.starts or default_starts(optimiser, cost.seconds)
-        stopped = progress.iterations >= options.max_iter
-        if better := search(optimiser, 1 if stopped else starts, options.max_iter, context):
-            change = float(np.abs(better.current.vector - optimiser.current.vector).max())
-            optimiser.move_to(better.current)
-            optimiser.converged = better.converged
-            report(better.current, change)
-            notes.append(f"The likelihood has several maxima; this is the best of {starts} starts.")
-        optimiser.drop_uninformed()
-        if self.em and (later := progress.iterations - progress.em_iterations):
-            notes.append(
-                f"EM crawls near a boundary or a flat maximum, so its {progress.em_iterations:,} "
-                f"iterations were followed by {later:,} with average-information steps."
-            )
-        unused = context.client is not None and kind.name not in ("markers", "iterative")
-        warning = f"The Dask client was not used: the {kind.name} form runs in this process."
-        return _solution(centred, optimiser, offset, notes, [warning] * unused)
+        return _prefaced(
+            replace(found, fixed=offset + found.fixed), [*notes, *run.notes], form, context
+        )
 
     def _plan(
         self, design: Design, options: RemlOptions, context: Context
@@ -168,24 +128,20 @@ class EmReml(_Reml):
     em = True
 
 
-def _solution(
-    design: Design, optimiser: Optimiser, offset: np.ndarray, notes: list[str], warnings: list[str]
-) -> Solution:
-    final = optimiser.current
-    uncertainty = final.state.uncertainty = Uncertainty(final)
-    fixed, effects = final.state.effects()
-    *terms, residual = estimates.components(final, uncertainty, effects)
-    more_notes, more_warnings = estimates.remarks(design, final, uncertainty)
-    return Solution(
-        fixed=offset + fixed,
-        terms=tuple(terms),
-        residual=residual,
-        converged=optimiser.converged,
-        iterations=optimiser.progress.iterations,
-        loglik=final.loglik if optimiser.form.exact else None,
-        inference=final.state,
-        notes=(*notes, *final.state.notes, *more_notes),
-        warnings=(*warnings, *more_warnings),
-        carried=estimates.carried_residuals(design, final),
-        restricted=optimiser.form.reml,
+def _generalised(design: Design, options: RemlOptions, context: Context) -> Solution:
+    if options.checkpoint:
+        raise ModelError("A fit with a family writes no checkpoint.")
+    linear, cost = cheapest(working := working_design(design), options.form, context)
+    form = LaplaceForm(design, linear(working, context), cost)
+    run = Run(ParameterSpace(working, working.response), False, context)
+    found = laplace.solution(form, run.maximise(form, options, cost.seconds))
+    note = f"The likelihood is Laplace's approximation, in the {linear.name} form."
+    return _prefaced(found, [note, *run.notes], form, context)
+
+
+def _prefaced(found: Solution, notes: list[str], form: Form, context: Context) -> Solution:
+    unused = context.client is not None and form.name not in ("markers", "iterative")
+    warning = [f"The Dask client was not used: the {form.name} form runs in this process."]
+    return replace(
+        found, notes=(*notes, *found.notes), warnings=(*warning * unused, *found.warnings)
     )

@@ -18,8 +18,8 @@ from gpmm.linalg.threads import blas_threads
 from gpmm.machine import ELEMENTS, FLOPS
 from gpmm.solvers.base import Context, Cost
 from gpmm.solvers.reml import costs
-from gpmm.solvers.reml.components import components_of
 from gpmm.solvers.reml.form import Form, VarianceParameters
+from gpmm.solvers.reml.memo import components_of
 from gpmm.solvers.reml.projection import ProjectedState, Traces, WhitenedState
 from gpmm.solvers.reml.spectral_table import table_of, with_shared_basis
 
@@ -43,11 +43,13 @@ class SpectralForm(Form):
             kinship *= table.roots[:, None]
             basis = Eigenbasis(kinship, width * (n_fixed + 2) + len(rows))
         self.basis, self.values = basis, basis.values
-        self.response = self.rotate(design.response[:, None])
-        self.fixed = np.zeros((count, width, n_fixed + len(rows)))
-        self.fixed[:, :, len(rows) :] = self.rotate(design.fixed.toarray())
+        # The empty cells' effects, the fixed effects and the response.
+        self.columns = np.zeros((count, width, len(rows) + n_fixed + 1))
+        self.columns[:, :, len(rows) :] = self.rotate(
+            np.c_[design.fixed.toarray(), design.response]
+        )
         selector = np.equal.outer(np.arange(count), rows).astype(float)
-        self.fixed[:, columns, np.arange(len(rows))] = self.basis.rotate(selector)
+        self.columns[:, columns, np.arange(len(rows))] = self.basis.rotate(selector)
 
     @classmethod
     def cost(cls, design: Design, context: Context) -> Cost | None:
@@ -85,7 +87,7 @@ class _SpectralState(WhitenedState):
         super().__init__(form, parameters)
         self.form, table = form, form.table
         count, width = table.shape
-        flops = 2 * (count + width) + 4 * form.fixed.shape[2]
+        flops = 2 * (count + width) + 4 * form.columns.shape[2]
         self.seconds_per_column = count * width * (flops / FLOPS + 6 / ELEMENTS)
         related, independent = np.zeros((2, width, width))
         for number, component in enumerate(self.components):
@@ -104,7 +106,7 @@ class _SpectralState(WhitenedState):
         self._scales = (form.values[:, None] * np.maximum(slopes, 0) + levels)[:, :, None] ** -0.5
         determinant = 2 * (count * np.log(root.diagonal()).sum() - np.log(self._scales).sum())
         determinant -= 2 * np.log(table.roots[table.individuals]).sum()
-        self.regress(self._mix(form.fixed), self._mix(form.response), determinant)
+        self.regress(determinant, self._mix(form.columns))
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         return self._mix(self.form.rotate(values))

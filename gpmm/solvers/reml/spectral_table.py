@@ -10,9 +10,9 @@ from gpmm.design import Design
 from gpmm.linalg.cells import Cells
 from gpmm.linalg.eigenbasis import Eigenbasis
 from gpmm.relationships import Relationship
+from gpmm.relationships.component import VarianceComponent
 from gpmm.relationships.sharing import shared_eigenbasis
-from gpmm.solvers.reml.components import VarianceComponent, components_of
-from gpmm.solvers.reml.memo import remembered
+from gpmm.solvers.reml.memo import components_of, remembered
 
 _MOST_COLUMNS = 2000
 

@@ -101,7 +101,7 @@ class Iterate:
     def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         outwards = sparse.csr_array(self.space.along_directions(self.parameters)[:, None])
         mixtures = sparse.hstack([self.jacobian, outwards], format="csr")
-        return self.state.chained_derivatives(self.space.directions, mixtures)
+        return self.state.derivatives(mixtures)
 
     @property
     def _unit(self) -> np.ndarray:

@@ -24,7 +24,7 @@ class Uncertainty:
 
     def __init__(self, iterate: Iterate) -> None:
         space = self.space = iterate.space
-        rows = len(space.directions) + space.size
+        rows = space.n_directions + space.size
         self.root, self.uninformed = np.zeros((rows, 0)), np.zeros(rows, bool)
         units = np.ones(rows)
         for block in space.blocks:
@@ -45,7 +45,7 @@ class Uncertainty:
         for number, block in enumerate(self.space.blocks):
             own, span = entries[:, 0] == number, block.entry_directions
             table = block.structure.from_entries(np.arange(span.start, span.stop) + 1) - 1
-            rhos = len(self.space.directions) + self.space.autocorrelations(block)
+            rhos = self.space.n_directions + self.space.autocorrelations(block)
             for row in np.flatnonzero(own):
                 _, first, second = entries[row]
                 places[row] = rhos[second] if first < 0 else table[first, second]

@@ -1,9 +1,34 @@
 """REML by textbook formulas on dense matrices, sharing no code with the solver."""
 
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag
+
+
+class Direction(NamedTuple):
+    """An entry of a component's covariance, or else one of its autocorrelations."""
+
+    component: int
+    entry: tuple | None = None
+    axis: int | None = None
+
+
+def all_directions(design, autocorrelations):
+    """In the order of a state's derivatives."""
+    result = []
+    for number, (part, rhos) in enumerate(zip(design.components, autocorrelations, strict=True)):
+        result += [Direction(number, entry) for entry in zip(*part.structure.entries, strict=True)]
+        result += [Direction(number, axis=axis) for axis in range(len(rhos))]
+    return result
+
+
+def derivatives_of(state):
+    """The score and the information along all directions."""
+    count = len(all_directions(state.design, state.parameters.autocorrelations))
+    return state.derivatives(sparse.eye_array(count, format="csr"))
 
 
 def level_covariance(term, rhos):
@@ -86,7 +111,8 @@ class Dense:
             reml=solution.restricted,
         )
 
-    def derivatives(self, directions):
+    def derivatives(self, directions=None):
+        directions = directions or all_directions(self.design, self.autocorrelations)
         slopes, projected = [self.slope(d) for d in directions], self.P @ self.design.response
         variates = np.column_stack([slope @ projected for slope in slopes])
         traces = np.array([np.vdot(self.traced, slope) for slope in slopes])

@@ -15,7 +15,7 @@ from gpmm.solvers.reml.form import VarianceParameters
 from gpmm.solvers.reml.parameters import ParameterSpace
 from gpmm.solvers.solution import ValuePart
 from tests.solvers.reml.cases import MODELS, design_of
-from tests.solvers.reml.dense import Dense
+from tests.solvers.reml.dense import Dense, derivatives_of
 
 SPECTRAL = [
     *("markers", "weighted markers", "us markers", "fa kernel", "corh pedigree"),
@@ -57,8 +57,7 @@ def reference(name, singular, reml=True):
         for block in parameters.blocks
     ]
     dense = Dense(design, covariances, axes, reml=reml)
-    point, directions = VarianceParameters(tuple(covariances), tuple(axes)), parameters.directions
-    return point, directions, dense, dense.derivatives(directions)
+    return VarianceParameters(tuple(covariances), tuple(axes)), dense, dense.derivatives()
 
 
 def evaluate(name, route, point, monkeypatch, reml=True):
@@ -79,10 +78,10 @@ def assert_close(found, wanted):
 @pytest.mark.parametrize(("singular", "reml"), [(False, True), (True, True), (True, False)])
 @pytest.mark.parametrize(("name", "route"), ROUTES)
 def test_form_matches_dense_formulas(name, route, singular, reml, monkeypatch):
-    point, directions, dense, (score, information) = reference(name, singular, reml)
+    point, dense, (score, information) = reference(name, singular, reml)
     state = evaluate(name, route, point, monkeypatch, reml)
     assert state.loglik == pytest.approx(dense.loglik, abs=1e-7)
-    found = state.derivatives(directions)
+    found = derivatives_of(state)
     assert_close(found[0], score)
     assert_close(found[1], information)
     fixed, effects = state.effects()
@@ -103,7 +102,7 @@ def test_form_matches_dense_formulas(name, route, singular, reml, monkeypatch):
 
 @pytest.mark.parametrize(("name", "route"), [pair for pair in ROUTES if pair[0] != "no terms"])
 def test_error_variances_of_sums(name, route, monkeypatch):
-    point, _, dense, _ = reference(name, False)
+    point, dense, _ = reference(name, False)
     state, rng = evaluate(name, route, point, monkeypatch), np.random.default_rng(0)
     for shape in [(30,), (30, 2)]:
         parts = [
@@ -118,7 +117,7 @@ def test_error_variances_of_sums(name, route, monkeypatch):
 @pytest.mark.parametrize(("name", "route"), [pair for pair in ROUTES if pair[0] != "no terms"])
 @pytest.mark.parametrize("kind", ["scattered", "index"])
 def test_errors_of_combinations_with_fixed_effects(name, route, kind, monkeypatch):
-    point, _, dense, _ = reference(name, kind == "index")
+    point, dense, _ = reference(name, kind == "index")
     state, rng, terms = evaluate(name, route, point, monkeypatch), np.random.default_rng(0), {}
     count = 7 if kind == "scattered" else 300  # so many that the equations are reduced first
     for number, term in enumerate(dense.design.terms):

@@ -15,10 +15,9 @@ import gpmm
 from gpmm.linalg import elimination
 from gpmm.solvers.base import Context
 from gpmm.solvers.reml.choice import choose_form
-from gpmm.solvers.reml.form import Direction
 from gpmm.solvers.reml.solver import AiReml, RemlOptions
 from tests.solvers.reml.cases import MODELS, compile_model, design_of, inputs, records, variant_of
-from tests.solvers.reml.dense import Dense
+from tests.solvers.reml.dense import Dense, Direction
 
 
 def solve(design, method="ai-reml", **options):

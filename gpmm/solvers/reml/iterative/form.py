@@ -7,14 +7,14 @@ import numpy as np
 from gpmm.design import Design
 from gpmm.errors import LimitError, gigabytes
 from gpmm.linalg.cluster import ClusterRunner
+from gpmm.linalg.shared_genotypes import Workers
 from gpmm.solvers.base import Context, Cost
-from gpmm.solvers.reml.components import components_of
 from gpmm.solvers.reml.form import Form, State, VarianceParameters
-from gpmm.solvers.reml.iterative.equations import Equations, Model
 from gpmm.solvers.reml.iterative.plan import plan_for
+from gpmm.solvers.reml.iterative.projection import Model, Projection
 from gpmm.solvers.reml.iterative.scores import LanczosScores, Scores, SimulatedScores
 from gpmm.solvers.reml.iterative.state import IterativeState
-from gpmm.solvers.reml.iterative.workers import Workers
+from gpmm.solvers.reml.memo import components_of
 from gpmm.solvers.reml.optimiser import Optimiser
 from gpmm.solvers.reml.steps import Iterate
 
@@ -67,6 +67,7 @@ class IterativeForm(Form):
         self.tol = 1e-8 if plan.lanczos else 5e-4 if plan.costly else 1e-5
         self.workers = None if context.client is None else Workers(ClusterRunner(context.client))
         plan.prepare(self.model, self.workers)
+        self.components = tuple(self.model.terms)
 
     @classmethod
     def cost(cls, design: Design, context: Context) -> Cost | None:
@@ -84,16 +85,6 @@ class IterativeForm(Form):
             return LanczosScores(self.model, self.plan, rng)
         return SimulatedScores(self.model, self.plan, rng, self.reml)
 
-    @cached_property
-    def entry_places(self) -> dict[tuple[int, ...], int]:
-        """The position of each component's row and column among all entries."""
-        entries = [
-            (number, *entry)
-            for number, term in enumerate(self.model.terms)
-            for entry in np.transpose(term.structure.entries).tolist()
-        ]
-        return {entry: place for place, entry in enumerate(entries)}
-
-    def finish(self, equations: Equations) -> np.ndarray | None:
+    def finish(self, projection: Projection) -> np.ndarray | None:
         """Frees the probes, and returns what they know of ``P y``."""
-        return vars(self).pop("scores").guess(equations) if "scores" in vars(self) else None
+        return vars(self).pop("scores").guess(projection) if "scores" in vars(self) else None

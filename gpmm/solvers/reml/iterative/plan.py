@@ -8,13 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpmm.linalg.centred import slices
 from gpmm.linalg.threads import blas_threads, thread_count
 from gpmm.machine import ELEMENTS, FLOPS
 from gpmm.relationships import Dense, Relationship
 from gpmm.relationships.relationship import Products
 from gpmm.solvers.base import Context, Cost
 from gpmm.solvers.reml.costs import count_parameters, expected_evaluations
-from gpmm.solvers.reml.iterative.equations import Model
+from gpmm.solvers.reml.iterative.projection import Model
 
 _STEPS = 15  # of conjugate gradients, in a typical solve to a few digits
 _LANCZOS_STEPS = 50
@@ -64,14 +65,16 @@ class Plan:
         return 1e-4 if self.costly else 1e-9
 
     def batches(self, count: int) -> list[slice]:
-        return [slice(at, min(at + self.width, count)) for at in range(0, count, self.width)]
+        return list(slices(0, count, self.width))
 
     def prepare(self, model: Model, products: Products | None) -> None:
         """Gives each block of each term its kinship, with any products done elsewhere."""
         made: dict[Key, Relationship] = {}
         for term in model.terms:
             source, term.dtype = term.relationship, np.float32 if self.costly else np.float64
-            term.relationship = source.computed_by(products) if products else source
+            if products:
+                term.relationship = source.computed_by(products)
+                term.kinship = term.relationship.among(term.recorded)
             for _, levels in term.blocks:
                 if (key := (id(source), levels.tobytes())) in self.formed and key not in made:
                     with blas_threads(FLOPS * source.block_seconds(len(levels))):
@@ -117,9 +120,8 @@ class _Work:
                 key = id(term.relationship), levels.tobytes()
                 some, width = self.blocks.get(key) or (term.relationship.among(levels), 0)
                 self.blocks[key] = some, width + term.width
-        self.cells = sum(term.incidence.shape[1] + term.incidence.nnz for term in model.terms)
-        # A relationship with no way of its own to draw values is factorised for the probes.
-        rooted = [r.n_levels for r in self.relationships if type(r).sample is Relationship.sample]
+        self.cells = sum(term.n_equations + len(term.values) for term in model.terms)
+        rooted = [own.n_factorised for own in self.relationships]  # to draw the probes
         self.rooted = np.array(rooted if self.count and not self.lanczos else [], float)
         self.root_seconds = float(np.sum(self.rooted**3) / FLOPS)
 
@@ -156,7 +158,7 @@ class _Work:
 
     def memory(self, probes: int, width: int) -> float:
         """The bytes of all but the relationships' own products."""
-        n, tables = len(self.model.response), [t.incidence.shape[1] for t in self.model.terms]
+        n, tables = len(self.model.response), [t.n_equations for t in self.model.terms]
         tallest = max(max(own.n_levels, own.n_effects) for own in self.relationships)
         numbers = 5 * self.cells + 5 * max(16 * tallest, min(1 << 22, 64 * tallest))
         numbers += 3 * sum((t.n_effects + t.n_levels) * t.n_groups for t in self.model.design.terms)

@@ -10,22 +10,22 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from gpmm.linalg.absorption import Absorption
 from gpmm.linalg.conjugate_gradients import Product
 from gpmm.linalg.lanczos import Lanczos
-from gpmm.linalg.least_squares import LeastSquares
-from gpmm.solvers.reml.iterative.equations import Equations, Model
 from gpmm.solvers.reml.iterative.plan import Plan
+from gpmm.solvers.reml.iterative.projection import Model, Projection
 
 
 class Scores(ABC):
     @abstractmethod
     def derivatives(
-        self, equations: Equations, mixtures: sparse.csr_array
+        self, projection: Projection, mixtures: sparse.csr_array
     ) -> tuple[np.ndarray, np.ndarray]:
         """The (entries, probes) scores, and the information along (entries, k) mixtures."""
 
     @abstractmethod
-    def guess(self, equations: Equations) -> np.ndarray | None:
+    def guess(self, projection: Projection) -> np.ndarray | None:
         """About ``P y``, as a column."""
 
 
@@ -44,45 +44,39 @@ class SimulatedScores(Scores):
         self._variates: np.ndarray | None = None  # P times the latest working variates
 
     def derivatives(
-        self, equations: Equations, mixtures: sparse.csr_array
+        self, projection: Projection, mixtures: sparse.csr_array
     ) -> tuple[np.ndarray, np.ndarray]:
         model, plan = self._model, self._plan
         responses = np.zeros((len(model.response), 1 + plan.probes))
         responses[:, 0] = model.response
-        for term, draws, own in zip(model.terms, self._draws, equations.covariances, strict=True):
+        for term, draws, own in zip(model.terms, self._draws, projection.covariances, strict=True):
             responses[:, 1:] += term.to_records(term.mixed(draws, term.root(own)))
-        others = equations if self._reml else Equations(model, equations.covariances, False)
+        others = projection if self._reml else Projection(model, projection.covariances, False)
         spans = plan.batches(1 + plan.probes)
         if not self._reml:
             spans[:1] = slice(0, 1), slice(1, spans[0].stop)
-        quadratics, related = [], []
+        quadratics = []
         for span in spans:
             guess = None if self._projected is None else self._projected[:, span]
-            system = others if span.start else equations
+            system = others if span.start else projection
             responses[:, span] = system.solve(responses[:, span], plan.reduction, guess)[0]
-            pieces = []
-            for term in model.terms:
-                table = term.related(totals := term.totals(responses[:, span]))
-                pieces.append(term.quadratics(totals, table))
-                related += [] if span.start else [table[..., 0].copy()]
-            quadratics.append(np.vstack(pieces))
+            quadratics.append(
+                np.vstack([term.quadratics(responses[:, span]) for term in model.terms])
+            )
         self._projected, joined = responses, np.hstack(quadratics)
-        return (joined[:, :1] - joined[:, 1:]) / 2, self._information(equations, related, mixtures)
+        pairs = zip(model.terms, projection.covariances, strict=True)
+        variates = sparse.hstack([term.variates(responses[:, 0], own, ()) for term, own in pairs])
+        return (joined[:, :1] - joined[:, 1:]) / 2, self._information(
+            projection, variates @ mixtures.toarray()
+        )
 
-    def guess(self, equations: Equations) -> np.ndarray | None:
+    def guess(self, projection: Projection) -> np.ndarray | None:
         return None if self._projected is None else self._projected[:, :1].copy()
 
-    def _information(
-        self, equations: Equations, related: list[np.ndarray], mixtures: sparse.csr_array
-    ) -> np.ndarray:
+    def _information(self, projection: Projection, variates: np.ndarray) -> np.ndarray:
         """``Q'P Q / 2`` for the working variates ``Q``, with an error of the second order."""
-        variates, start = np.zeros((len(self._model.response), mixtures.shape[1])), 0
-        for term, table in zip(self._model.terms, related, strict=True):
-            own = mixtures[start : (start := start + len(term.structure.entries[0]))]
-            if len(used := np.unique(own.indices)):
-                variates[:, used] += term.variates(table, own[:, used].toarray())
         accuracy = self._plan.reduction
-        self._variates, residuals = equations.solve(variates, accuracy, self._variates, accuracy)
+        self._variates, residuals = projection.solve(variates, accuracy, self._variates, accuracy)
         gram = self._variates.T @ (variates + residuals)
         return (gram + gram.T) / 4
 
@@ -95,11 +89,8 @@ class LanczosScores(Scores):
     """
 
     def __init__(self, model: Model, plan: Plan, rng: np.random.Generator) -> None:
-        squares, self._accuracy = LeastSquares(model.fixed), plan.reduction / 10
+        absorbed, self._accuracy = Absorption(model.fixed).project, plan.reduction / 10
         self._unit = model.terms[-1].variances(np.ones((1, 1)))[0]
-
-        def absorbed(values: np.ndarray) -> np.ndarray:
-            return values - model.fixed @ squares.coefficients(values)
 
         def times(values: np.ndarray) -> np.ndarray:
             model.count_product()
@@ -112,9 +103,9 @@ class LanczosScores(Scores):
         self._runs = Lanczos(times, np.column_stack([absorbed(model.response), probes]))
 
     def derivatives(
-        self, equations: Equations, mixtures: sparse.csr_array
+        self, projection: Projection, mixtures: sparse.csr_array
     ) -> tuple[np.ndarray, np.ndarray]:
-        matrix, starts, solve = self._reduced(equations)
+        matrix, starts, solve = self._reduced(projection)
         solved = solve(starts.ravel())
         variates = np.column_stack([matrix @ solved, self._unit * solved])
         traces = np.einsum("rs,rsk->kr", starts, variates.reshape(*starts.shape, 2))[:, 1:]
@@ -122,14 +113,14 @@ class LanczosScores(Scores):
         working = variates @ mixtures
         return ((solved @ variates)[:, None] - traces) / 2, working.T @ solve(working) / 2
 
-    def guess(self, equations: Equations) -> np.ndarray:
-        _, starts, solve = self._reduced(equations)
+    def guess(self, projection: Projection) -> np.ndarray:
+        _, starts, solve = self._reduced(projection)
         weights = solve(starts.ravel())[: starts.shape[1]]
         pieces = zip(weights, self._runs.basis, strict=True)
         return np.asarray(sum(weight * vector for weight, vector in pieces))[:, None]
 
-    def _reduced(self, equations: Equations) -> tuple[sparse.csc_array, np.ndarray, Product]:
-        slope, residual = (covariance.item() for covariance in equations.covariances)
+    def _reduced(self, projection: Projection) -> tuple[sparse.csc_array, np.ndarray, Product]:
+        slope, residual = (covariance.item() for covariance in projection.covariances)
         self._runs.converge(slope, self._unit * residual, self._accuracy)
         matrix, starts = self._runs.reduced()
         shifted = slope * matrix + self._unit * residual * sparse.eye_array(starts.size)

@@ -1,6 +1,6 @@
 """The iterative form at one point: derivatives, effects and their errors."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -8,16 +8,16 @@ import numpy as np
 from scipy import sparse
 
 from gpmm.machine import FLOPS, too_slow
-from gpmm.solvers.reml.form import Direction, State, VarianceParameters
-from gpmm.solvers.reml.iterative import prediction
-from gpmm.solvers.reml.iterative.equations import Equations
-from gpmm.solvers.reml.iterative.prediction import Simulation
-from gpmm.solvers.reml.prediction import Terms
-from gpmm.solvers.solution import ValuePart
+from gpmm.solvers.predictands import Predictands
+from gpmm.solvers.reml.form import State, VarianceParameters
+from gpmm.solvers.reml.iterative.projection import Projection
+from gpmm.solvers.reml.iterative.simulation import Simulation
+from gpmm.solvers.reml.prediction import prior_covariances
 
 if TYPE_CHECKING:
     from gpmm.solvers.reml.iterative.form import IterativeForm
 
+_FEW = 16  # columns, which cost no more than the effects did, and so are always solved for
 _JOINT_CELLS = 1 << 25  # records by combinations, for a covariance that is not forced
 
 
@@ -27,39 +27,28 @@ class IterativeState(State):
     loglik = 0.0
 
     def __init__(self, form: "IterativeForm", parameters: VarianceParameters) -> None:
-        self._form, self.model, self.plan, self.design = form, form.model, form.plan, form.design
-        self._equations = Equations(form.model, parameters.covariances)
-        self._simulation = Simulation(self._equations, form.plan, form.seed)
+        super().__init__(form, parameters)
+        self._form, self.model, self.plan = form, form.model, form.plan
+        self._projection = Projection(form.model, parameters.covariances)
+        self._simulation = Simulation(self._projection, form.plan, form.seed)
 
-    def derivatives(self, directions: Sequence[Direction]) -> tuple[np.ndarray, np.ndarray]:
-        return self.chained_derivatives(directions, sparse.eye_array(len(directions), format="csr"))
-
-    def chained_derivatives(
-        self, directions: Sequence[Direction], jacobian: sparse.csr_array
-    ) -> tuple[np.ndarray, np.ndarray]:
-        places = self._form.entry_places
-        chosen = [places[own.component, *sorted(own.entry or ())] for own in directions]
-        mixtures = sparse.csr_array(
-            sparse.eye_array(len(places), format="csc")[:, chosen] @ jacobian
-        )
-        scores, information = self._form.scores.derivatives(self._equations, mixtures)
-        scores, count = scores[chosen], scores.shape[1]
-        score = scores.mean(axis=1)
+    def derivatives(self, mixtures: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+        scores, information = self._form.scores.derivatives(self._projection, mixtures)
+        score, count = scores.mean(axis=1), scores.shape[1]
         self.score_noise = (scores - score[:, None]) / np.sqrt(count * (count - 1))
         return score, information
 
     def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        equations, response = self._equations, self.model.response[:, None]
-        guess = self._form.finish(equations)
-        projected = equations.solve(response, 0, guess, self.plan.accuracy)[0]
-        terms = range(len(self.design.terms))
-        effects = [equations.effects(number, projected, float)[..., 0] for number in terms]
-        fixed = equations.coefficients(response, projected)[:, 0]
+        projection, response = self._projection, self.model.response[:, None]
+        projected = projection.solve(
+            response, 0, self._form.finish(projection), self.plan.accuracy
+        )[0]
+        fixed = projection.coefficients(response, projected)[:, 0]
         self.model.context = None  # the fit's progress bar is about to close
-        return fixed, effects
+        return fixed, self.predictions(projected)
 
     def values(self, term: int, effects: np.ndarray) -> np.ndarray:
-        return self.model.terms[term].relationship.values(effects)
+        return self.components[term].relationship.values(effects)
 
     @property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -79,80 +68,59 @@ class IterativeState(State):
         return first, second, *([self._form.workers.note] if self._form.workers else [])
 
     def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        equations, scales = self._equations, self.model.scales[:, None]
-        scaled, solved = scales * values, np.empty(values.shape)
-        for span in self.plan.batches(values.shape[1]):
-            solved[:, span] = equations.solve(scaled[:, span], self.plan.accuracy)[0]
-        return equations.coefficients(scaled, solved), scales * solved
+        scales = self.model.scales[:, None]
+        solved = self._solve(scaled := scales * values, self.plan.accuracy)[0]
+        return self._projection.coefficients(scaled, solved), scales * solved
 
-    def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray | None:
-        count, size = combinations.shape
-        if size > max(16, count):
-            return self.combination_covariance({}, False, combinations)
-        whole = self._fixed_covariance
-        return None if whole is None else combinations @ (combinations @ whole).T
+    def marker_variances(self, term: int, force: bool) -> np.ndarray | None:
+        slow = too_slow(self._simulation.seconds(), force)
+        return None if slow else self._simulation.effect_variances(term)
 
-    def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray | None:
-        if combinations.shape[1] > 16:
-            return self.combination_variances({}, combinations.shape[0] <= 16, combinations)
-        whole = self._fixed_covariance
-        return None if whole is None else combinations.multiply(combinations @ whole).sum(axis=1)
+    def errors(self, wanted: Predictands) -> np.ndarray | None:
+        """They are solved for where the combinations are few, and else simulated."""
+        count, size = wanted.fixed.shape
+        if not wanted.terms and size <= max(_FEW, count * wanted.joint):
+            whole = self._fixed_covariance
+            return None if whole is None else wanted.fixed_errors(whole)
+        if count > self.plan.samples and not wanted.joint:
+            slow = wanted.too_slow(self._simulation.seconds())
+            return None if slow else self._simulation.variances(wanted)
+        return self._solved_errors(wanted)
 
     @cached_property
     def _fixed_covariance(self) -> np.ndarray | None:
-        """Up to 16 columns cost no more than the effects did, so they are always given."""
-        size = self.design.fixed.shape[1]
-        return self.combination_covariance({}, size <= 16, sparse.eye_array(size, format="csr"))
+        every = sparse.eye_array(self.design.fixed.shape[1], format="csr")
+        return self._solved_errors(Predictands({}, every, joint=True))
 
-    def combination_covariance(
-        self, terms: Terms, force: bool, fixed: sparse.csr_array | None = None
-    ) -> np.ndarray | None:
-        count, n = _count(terms, fixed), self.design.n_records
-        seconds = self._solving_seconds(terms, count) + 4 * n * count**2 / FLOPS
-        if too_slow(seconds, force) or (n * count > _JOINT_CELLS and not force):
+    def _solved_errors(self, wanted: Predictands) -> np.ndarray | None:
+        count, cells = len(wanted), wanted.joint * len(wanted) * self.design.n_records
+        seconds = 2 * max(count, _FEW) * self.plan.solve_seconds + 4 * cells * count / FLOPS
+        seconds += sum(self.components[k].relationship.product_seconds(count) for k in wanted.terms)
+        wanted = replace(wanted, force=wanted.force or (count <= _FEW and not wanted.terms))
+        if wanted.too_slow(seconds) or (cells > _JOINT_CELLS and not wanted.force):
             return None
-        return prediction.solved_covariance(self._equations, self.plan, terms, fixed, count)
+        if wanted.joint:
+            return self._covariance(wanted)
+        pieces = (self._covariance(wanted[span]).diagonal() for span in self.plan.batches(count))
+        return np.maximum(np.concatenate([np.zeros(0), *pieces]), 0)
 
-    def combination_variances(
-        self, terms: Terms, force: bool, fixed: sparse.csr_array | None = None
-    ) -> np.ndarray | None:
-        count, equations = _count(terms, fixed), self._equations
-        if count > self.plan.samples:
-            if too_slow(self._simulation.seconds(), force):
-                return None
-            priors = prediction.prior_variances(equations, terms, count)
-            if fixed is not None:
-                priors[np.diff(fixed.indptr) > 0] = np.nan
-            squares = self._simulation.squares(terms, fixed, count)
-            return prediction.error_variances(squares, priors, self.plan.samples)
-        if too_slow(self._solving_seconds(terms, count), force):
-            return None
-        result = np.zeros(count)
-        for span in self.plan.batches(count):
-            some = {number: weights[span] for number, weights in terms.items()}
-            own = None if fixed is None else fixed[span]
-            joint = prediction.solved_covariance(equations, self.plan, some, own, len(result[span]))
-            result[span] = joint.diagonal()
-        return np.maximum(result, 0)
+    def _covariance(self, wanted: Predictands) -> np.ndarray:
+        """Weights ``t`` estimate the fixed part without bias, and ``w'u`` is the random part. The
+        error is that of ``t'y - w'u``, less what the records explain of it."""
+        result, cross = prior_covariances(self, wanted)
+        if wanted.fixed.nnz:
+            covariances = self._projection.times(
+                weights := self._projection.estimators(wanted.fixed)
+            )
+            result += weights.T @ (covariances - 2 * cross)
+            cross -= covariances
+        solved, residuals = self._solve(cross, self.plan.accuracy**0.5)
+        result -= solved.T @ (cross + residuals)
+        return (result + result.T) / 2
 
-    def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
-        own = self.design.terms[term]
-        if not own.relationship.has_factor and own.n_effects == own.n_levels:
-            every = ValuePart(term, np.arange(own.n_levels), np.arange(own.n_groups))
-            return self.value_variances([every], force)
-        if too_slow(self._simulation.seconds(), force):
-            return None
-        priors = np.tile(self._equations.covariances[term].diagonal(), own.copies)
-        priors = np.outer(own.relationship.effect_variances(), priors)
-        squares = self._simulation.effect_squares(term)
-        return prediction.error_variances(squares, priors, self.plan.samples)
-
-    def _solving_seconds(self, terms: Terms, count: int) -> float:
-        products = (
-            self.design.terms[number].relationship.product_seconds(count) for number in terms
-        )
-        return 2 * max(count, 16) * self.plan.solve_seconds + sum(products)
-
-
-def _count(terms: Terms, fixed: sparse.csr_array | None) -> int:
-    return next(iter(terms.values())).shape[0] if fixed is None else fixed.shape[0]
+    def _solve(self, values: np.ndarray, reduction: float) -> np.ndarray:
+        """``P values``, and the residuals."""
+        result = np.empty((2, *values.shape))
+        for span in self.plan.batches(values.shape[1]):
+            result[:, :, span] = self._projection.solve(values[:, span], reduction)
+        return result

@@ -35,7 +35,7 @@ class Maximum(Iterate):
 
     def uncertainty(self, form: "LaplaceForm") -> Uncertainty:
         space, average = self.space, Uncertainty(self)
-        rows = len(space.directions) + np.flatnonzero(space.free)
+        rows = space.n_directions + np.flatnonzero(space.free)
         inside = np.isfinite(average.errors[rows])
         irregular = (
             not block.structure.linear
@@ -77,11 +77,11 @@ class Excess:
         self._search, self._mode, self._step_seconds = search, mode, step_seconds
         self.from_variances = np.zeros((len(mode.effects.coordinates), 0))
 
-    def among(self, combinations: sparse.csr_array, diagonal: bool = False) -> np.ndarray:
+    def among(self, combinations: sparse.csr_array, joint: bool = True) -> np.ndarray:
         """For (r, p) combinations of the coefficients."""
         basis, signs = self._factors
         rows = combinations @ basis[: combinations.shape[1]]
-        return rows**2 @ signs if diagonal else rows * signs @ rows.T
+        return rows * signs @ rows.T if joint else rows**2 @ signs
 
     @property
     def of_family(self) -> np.ndarray:
@@ -98,9 +98,8 @@ class Excess:
         if not 0 < size * self._step_seconds <= _MOST_SECONDS:
             return basis, signs
         count, working = len(mode.effects.fixed), own @ own.T
-        working[:count, :count] += mode.working.fixed_covariance(
-            sparse.eye_array(count, format="csr")
-        )
+        every = sparse.eye_array(count, format="csr")
+        working[:count, :count] += mode.working.fixed_errors(every, joint=True)
         reach = abs(self._search.design.fixed).max(axis=0).toarray().ravel()
         if np.max(working.diagonal() * np.r_[reach**2, np.ones(size - count)]) > UNBOUNDED:
             return basis, signs

@@ -17,8 +17,9 @@ import numpy as np
 from gpmm.design import Design
 from gpmm.families import Derivatives, Family
 from gpmm.linalg.anderson import Anderson
+from gpmm.linalg.least_squares import LeastSquares
 from gpmm.solvers.reml.form import VarianceParameters
-from gpmm.solvers.reml.laplace.reweighting import RecordReweighting, SparseReweighting, Working
+from gpmm.solvers.reml.laplace.reweighting import Reweighting, Working
 
 TIGHT = 1e-11  # twice the gain in log-likelihood at which the search ends
 _LEAST_WEIGHT = 1e-10  # of a record whose outcome is all but certain, at a prior weight of one
@@ -72,14 +73,11 @@ Merit = Callable[[Effects, np.ndarray], float]  # of some effects, and the step 
 class ModeSearch:
     """Each search starts where the last one ended."""
 
-    def __init__(
-        self, design: Design, linear: SparseReweighting | RecordReweighting, centred: bool
-    ) -> None:
+    def __init__(self, design: Design, linear: Reweighting) -> None:
         self.design, self.linear, count = design, linear, design.n_records
         self.y, self.offset = design.response, 0 if design.offset is None else design.offset
-        self.weights = (
-            np.ones(count) if design.residual.weights is None else design.residual.weights
-        )
+        self.weights = design.residual.record_weights
+        centred = bool(np.abs(LeastSquares(design.fixed).split(np.ones(count))[1]).max() < 1e-6)
         family, self._eta = design.family.start(self.y, self.weights, centred)
         fixed = np.zeros(design.fixed.shape[1])
         self._last = Effects(fixed, np.zeros(count), np.zeros(count), family)
@@ -172,7 +170,7 @@ class ModeSearch:
         gain = weights @ shifts[:, 0] ** 2 + abs(first[0] @ first[1]) + own_score @ own
         fixed_pull, ended = pull @ incidence, effects.moved(step)
         loglik = self._penalised(ended) + gradient @ shift + direct @ own
-        loglik += self._constant - working.log_determinant / 2
+        loglik += self._constant - (working.log_determinant + np.log(weights).sum()) / 2
 
         def merit(trial: Effects, taken: np.ndarray) -> float:
             pulled = fixed_pull @ taken[: len(fixed)] + own_pull @ taken[len(taken) - len(own) :]

@@ -22,12 +22,12 @@ def remarks(design: Design, state: LaplaceState, eta: np.ndarray) -> tuple[list[
 def _separation(design: Design, state: LaplaceState) -> list[str]:
     """By covariates; the compiler names the levels of factors."""
     said = design.records and any(one.startswith("Separation") for one in design.records.remarks)
-    certain = state.working.weights < 1e-6
+    certain, errors = state.working.weights < 1e-6, state.working.fixed_errors
     if said or not certain.any() or not design.fixed.shape[1]:
         return []
-    if not (count := np.sum(state.working.fixed_variances(design.fixed[certain]) > UNBOUNDED)):
+    if not (count := np.sum(errors(design.fixed[certain], False) > UNBOUNDED)):
         return []
-    variances = state.working.fixed_variances(sparse.eye_array(design.fixed.shape[1], format="csr"))
+    variances = errors(sparse.eye_array(design.fixed.shape[1], format="csr"), False)
     loose = variances * abs(design.fixed).max(axis=0).toarray().ravel() ** 2 > UNBOUNDED
     fixed = design.encoding.fixed if design.encoding else None
     names = np.array(fixed.coding.names)[fixed.kept] if fixed else np.arange(len(loose))
@@ -55,12 +55,11 @@ def _runaway(design: Design, state: LaplaceState) -> list[str]:
 
 def _bias(design: Design, state: LaplaceState) -> list[str]:
     """Each level needs several records for its likelihood to be nearly normal."""
-    family, weights = state.mode.effects.family, design.residual.weights
-    trials = design.n_records if weights is None else weights.sum()
+    family, trials = state.mode.effects.family, design.residual.record_weights.sum()
     labels = [
         term.label
         for term, own in zip(design.terms, state.working.components, strict=False)
-        if term.indicator and trials < 2.5 * len(own.equation_numbers[0])
+        if term.indicator and trials < 2.5 * own.n_rows
     ]
     return [
         f"{listing(labels)} has about one or two such records for each level. Laplace's "
@@ -70,10 +69,9 @@ def _bias(design: Design, state: LaplaceState) -> list[str]:
 
 
 def _dispersion(design: Design, state: LaplaceState, eta: np.ndarray) -> list[str]:
-    family, weights = state.mode.effects.family, design.residual.weights
+    family, weights = state.mode.effects.family, design.residual.record_weights
     if isinstance(family, NegativeBinomial) and family.theta > 0.999 * LARGEST_THETA:
         return ["The counts vary no more than Poisson's, so theta is at its upper bound."]
-    weights = np.ones(len(eta)) if weights is None else weights
     if isinstance(family, Ordinal) or (isinstance(family, Binomial) and np.median(weights) <= 1):
         return []  # a single outcome cannot show it
     squares = weights * (design.response - family.mean(eta)) ** 2

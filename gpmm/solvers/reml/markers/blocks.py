@@ -14,11 +14,11 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from gpmm.errors import LimitError
+from gpmm.linalg.eigenbasis import positive_eigenpairs
 from gpmm.linalg.strips import Dosages, cross_products
 from gpmm.solvers.reml.markers.layout import Stratum
 
-# Shares of the largest eigenvalue, or of a column's sum of squares, that are mere rounding.
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # a share of a column's sum of squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Spilled:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class RotatedRecords:
     """The rotated records of a stratum.
 
     Attributes
@@ -63,8 +63,8 @@ class Block:
 
     def precisions(self, variances: np.ndarray) -> np.ndarray:
         """The (R,) diagonal of ``H⁻¹``."""
-        spread = 0.0 if self.absorbed is None else variances[self.absorbed]
-        return 1 / (variances[self.residual] + spread * self.eigenvalues)
+        marker_variance = 0.0 if self.absorbed is None else variances[self.absorbed]
+        return 1 / (variances[self.residual] + marker_variance * self.eigenvalues)
 
     def part(self, span: slice) -> tuple[np.ndarray, np.ndarray]:
         """The columns that occur here among a span of unknowns, and their places in the span."""
@@ -80,7 +80,7 @@ def rotate(
     n_records: int,
     residual: int,
     absorbed: int | None,
-) -> Block:
+) -> RotatedRecords:
     """Reads a stratum's genotypes, and rotates by an eigenproblem of order min(L, markers)."""
     n_markers, present = len(genotypes.means), stratum.squares.diagonal() > 0
     present[-1] = True
@@ -97,13 +97,7 @@ def rotate(
     rows[rank : rank + len(remainder), n_markers:] = remainder
     columns = n_main + np.r_[np.arange(-n_markers, 0), used]
     eigenvalues = np.pad(eigenvalues, (0, len(rows) - rank))
-    return Block(rows, columns, eigenvalues, n_records, residual, absorbed)
-
-
-def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = np.linalg.eigh(matrix)  # unlike SciPy's, it lets other threads run
-    first = np.searchsorted(values, _ROUNDING * max(values[-1], 0), side="right")
-    return values[first:], vectors[:, first:]
+    return RotatedRecords(rows, columns, eigenvalues, n_records, residual, absorbed)
 
 
 def _by_individuals(
@@ -115,7 +109,7 @@ def _by_individuals(
     others = sparse.diags_array(1 / roots) @ totals
     if absorbed is None:  # H is diagonal already
         return np.zeros(len(roots)), markers, others.toarray()
-    values, vectors = _spectrum(markers @ markers.T)
+    values, vectors = positive_eigenpairs(markers @ markers.T)
     return values, (markers.T @ vectors).T, (others.T @ vectors).T
 
 
@@ -127,7 +121,7 @@ def _by_markers(
     tiles, mixed = cross_products(
         genotypes, stratum.individuals, stratum.weights, totals, spans, range(1), height
     )
-    values, vectors = _spectrum(tiles[0, 0])
+    values, vectors = positive_eigenpairs(tiles[0, 0])
     roots = np.sqrt(values)
     others = (mixed[0] @ vectors / roots).T
     vectors *= roots
@@ -147,7 +141,7 @@ def _remainder(squares: np.ndarray, spanned: np.ndarray) -> np.ndarray:
     return np.triu(factor[:rank])[:, np.argsort(pivots)] * scales
 
 
-def spill(block: Block, file: IO[bytes]) -> Block:
+def spill(block: RotatedRecords, file: IO[bytes]) -> RotatedRecords:
     """The same block, moved to the end of an open file."""
     rows, offset = block.rows, file.seek(0, 2)
     try:

@@ -29,7 +29,7 @@ class Solved:
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class VariateSums:
     """Sums over the records for each of v variances, with the working variates ``f = dV P y``.
 
     Attributes
@@ -44,12 +44,12 @@ class Moments:
     projections: np.ndarray
 
     @classmethod
-    def zeros(cls, size: int, n_variances: int) -> "Moments":
+    def zeros(cls, size: int, n_variances: int) -> "VariateSums":
         square = np.zeros((n_variances, n_variances))
         return cls(np.zeros(n_variances), square, np.zeros((size, n_variances)))
 
 
-class Equations(ABC):
+class MarkerEquations(ABC):
     """The data's part of the equations, at any (v,) vector of variances."""
 
     runner: Runner
@@ -64,5 +64,5 @@ class Equations(ABC):
         """The (N + 1,) product ``[T y]'H⁻¹y``, and ``log|H|`` without the weights."""
 
     @abstractmethod
-    def moments(self, solved: Solved, factor: InverseCholesky) -> Moments:
+    def variate_sums(self, solved: Solved, factor: InverseCholesky) -> VariateSums:
         """The sums from which the score and the average information follow."""

@@ -1,7 +1,5 @@
 """The marker equations as a form of the REML likelihood."""
 
-import numpy as np
-
 from gpmm.design import Design
 from gpmm.errors import ModelError
 from gpmm.linalg.threads import blas_threads
@@ -26,7 +24,7 @@ class MarkerForm(Form):
     )
 
     def __init__(self, design: Design, context: Context, reml: bool = True) -> None:
-        self.design, self.reml = design, reml
+        super().__init__(design, context, reml)
         layout = Layout.of(design)
         if layout is None:
             raise ModelError(f"The marker form {self.needs}.")
@@ -38,6 +36,5 @@ class MarkerForm(Form):
         return None if layout is None else System(layout, context).cost()
 
     def evaluate(self, parameters: VarianceParameters) -> State:
-        variances = np.concatenate([own.diagonal() for own in parameters.covariances])
         with blas_threads(self.system.flops):
-            return MarkerState(self.system, variances, self.reml)
+            return MarkerState(self, parameters)

@@ -155,11 +155,6 @@ class Layout:
         return None if self.absorbed is None else self.parameters(self.absorbed)[self.groups]
 
     @cached_property
-    def weights(self) -> np.ndarray:
-        given = self.design.residual.weights
-        return np.ones(self.design.n_records) if given is None else np.asarray(given, dtype=float)
-
-    @cached_property
     def counts(self) -> np.ndarray:
         """The records in each stratum."""
         return np.bincount(self.strata)
@@ -173,9 +168,9 @@ class Layout:
 
     def split(self) -> list[Stratum]:
         """All that the equations need of the records, stratum by stratum."""
-        others, result = self.others(), []
+        others, all_weights, result = self.others(), self.design.residual.record_weights, []
         for records in np.split(np.argsort(self.strata, kind="stable"), self.counts.cumsum()[:-1]):
-            weights, rows = self.weights[records], others[records]
+            weights, rows = all_weights[records], others[records]
             individuals, cells = np.unique(self.individuals[records], return_inverse=True)
             summing = sparse.csr_array((weights, (cells, np.arange(len(records)))))
             squares = sparse.csr_array(rows.T @ (sparse.diags_array(weights) @ rows))

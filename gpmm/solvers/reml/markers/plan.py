@@ -75,9 +75,8 @@ class Planner:
             layout.strata * n_individuals + layout.individuals, return_inverse=True
         )
         self.individuals = np.bincount(cells // n_individuals).astype(float)  # by stratum
-        weights = np.split(
-            np.bincount(which, layout.weights), self.individuals.cumsum()[:-1].astype(int)
-        )
+        totals = np.bincount(which, layout.design.residual.record_weights)
+        weights = np.split(totals, self.individuals.cumsum()[:-1].astype(int))
         self.single = whole_numbers(layout.genotypes) and all(map(has_runs, weights))
         others = layout.others()
         summing = sparse.csr_array((np.ones(n_records), (layout.strata, np.arange(n_records))))

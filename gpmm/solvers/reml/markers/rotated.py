@@ -18,16 +18,16 @@ from gpmm.linalg.runner import Handle, Runner
 from gpmm.linalg.threads import Threads, borrowed_threads
 from gpmm.linalg.tiles import InverseCholesky, add_parts, length, times_transposed_row
 from gpmm.solvers.base import Context
-from gpmm.solvers.reml.markers.blocks import Block, rotate, spill
-from gpmm.solvers.reml.markers.equations import Equations, Moments, Solved
+from gpmm.solvers.reml.markers.blocks import RotatedRecords, rotate, spill
+from gpmm.solvers.reml.markers.equations import MarkerEquations, Solved, VariateSums
 from gpmm.solvers.reml.markers.layout import Layout
 from gpmm.solvers.reml.markers.plan import Plan
 
 _STAGE = "rotating environments"
 
 
-class RotatedEquations(Equations):
-    """Holds a `Block` per stratum, in memory, in a temporary file or on a worker."""
+class RotatedEquations(MarkerEquations):
+    """Holds a `RotatedRecords` per stratum, in memory, in a temporary file or on a worker."""
 
     def __init__(self, layout: Layout, plan: Plan, runner: Runner, context: Context) -> None:
         self.layout, self.runner, self.spans = layout, runner, plan.spans
@@ -64,30 +64,30 @@ class RotatedEquations(Equations):
                     context.advance(_STAGE, done, len(strata))
         for finished in runner.completions(self.blocks):
             context.advance(_STAGE, finished, len(self.places))
-        self._shares = {
+        self._by_worker = {
             place: [self.blocks[index] for index in np.flatnonzero(self.places == place)]
             for place in np.unique(self.places).tolist()
         }
 
-    def _each_share(self, task: Callable[..., Any], *arguments: Any) -> list[Handle]:
+    def _on_workers(self, task: Callable[..., Any], *arguments: Any) -> list[Handle]:
         submit = self.runner.submit
-        return [submit(task, share, *arguments, place=at) for at, share in self._shares.items()]
+        return [submit(task, share, *arguments, place=at) for at, share in self._by_worker.items()]
 
     def tile(self, variances: np.ndarray, i: int, j: int) -> Handle:
-        parts = self._each_share(_tile, variances, self.spans[i], self.spans[j])
+        parts = self._on_workers(_tile, variances, self.spans[i], self.spans[j])
         return add_parts(self.runner, parts, j)
 
     def totals(self, variances: np.ndarray) -> tuple[np.ndarray, float]:
-        rights, logs = zip(*self.runner.gather(self._each_share(_totals, variances)), strict=True)
+        rights, logs = zip(*self.runner.gather(self._on_workers(_totals, variances)), strict=True)
         return np.sum(rights, axis=0), sum(logs)
 
-    def moments(self, solved: Solved, factor: InverseCholesky) -> Moments:
-        tasks = self._each_share(_moments, solved)
+    def variate_sums(self, solved: Solved, factor: InverseCholesky) -> VariateSums:
+        tasks = self._on_workers(_variate_sums, solved)
         traces = []
         for i, row in enumerate(factor.rows):
-            traces += self._each_share(_leverage_traces, solved.variances, row, self.spans[: i + 1])
+            traces += self._on_workers(_leverage_traces, solved.variances, row, self.spans[: i + 1])
         parts = self.runner.gather(tasks)
-        return Moments(
+        return VariateSums(
             np.sum([part.score for part in parts] + self.runner.gather(traces), axis=0),
             np.sum([part.products for part in parts], axis=0),
             np.sum([part.projections for part in parts], axis=0),
@@ -97,8 +97,8 @@ class RotatedEquations(Equations):
         """The (markers, strata) effects ``s Z'P y``."""
         n_markers = self.layout.n_markers
         result = np.empty((n_markers, len(self.blocks)))
-        parts = self.runner.gather(self._each_share(_effects, variances, solution, n_markers))
-        for place, part in zip(self._shares, parts, strict=True):
+        parts = self.runner.gather(self._on_workers(_effects, variances, solution, n_markers))
+        for place, part in zip(self._by_worker, parts, strict=True):
             result[:, self.places == place] = part
         return result
 
@@ -118,7 +118,7 @@ class RotatedEquations(Equations):
 
 
 def _tile(
-    blocks: Sequence[Block], variances: np.ndarray, below: slice, beside: slice
+    blocks: Sequence[RotatedRecords], variances: np.ndarray, below: slice, beside: slice
 ) -> np.ndarray:
     tile = np.zeros((length(below), length(beside)), order="F")
     for block in blocks:
@@ -139,7 +139,7 @@ def _tile(
     return tile
 
 
-def _totals(blocks: Sequence[Block], variances: np.ndarray) -> tuple[np.ndarray, float]:
+def _totals(blocks: Sequence[RotatedRecords], variances: np.ndarray) -> tuple[np.ndarray, float]:
     right, log_determinant = np.zeros(blocks[0].columns[-1] + 1), 0.0
     for block in blocks:
         rows, columns = block.part(slice(0, len(right)))
@@ -150,16 +150,16 @@ def _totals(blocks: Sequence[Block], variances: np.ndarray) -> tuple[np.ndarray,
     return right, log_determinant
 
 
-def _projected(block: Block, variances: np.ndarray, solution: np.ndarray) -> np.ndarray:
+def _projected(block: RotatedRecords, variances: np.ndarray, solution: np.ndarray) -> np.ndarray:
     """The block's rows of ``P y``."""
     rows, columns = block.part(slice(0, len(solution) + 1))
     return block.precisions(variances) * blas.dgemv(1.0, rows, np.append(-solution, 1)[columns])
 
 
-def _moments(blocks: Sequence[Block], solved: Solved) -> Moments:
+def _variate_sums(blocks: Sequence[RotatedRecords], solved: Solved) -> VariateSums:
     """All but the leverages' part of the score."""
     variances, solution, variates = solved.variances, solved.solution, solved.variates
-    result = Moments.zeros(len(solution), len(variances))
+    result = VariateSums.zeros(len(solution), len(variances))
     for block in blocks:
         rows, columns = block.part(slice(0, len(solution)))
         precisions, projected = block.precisions(variances), _projected(block, variances, solution)
@@ -175,7 +175,7 @@ def _moments(blocks: Sequence[Block], solved: Solved) -> Moments:
     return result
 
 
-def _slopes(block: Block) -> tuple[list[int], np.ndarray]:
+def _slopes(block: RotatedRecords) -> tuple[list[int], np.ndarray]:
     """The positions of the block's variances, and the derivatives of its diagonal by each."""
     ones = np.ones((len(block.eigenvalues), 1))
     if block.absorbed is None:
@@ -191,7 +191,10 @@ def _product(rows: np.ndarray, right: np.ndarray, transposed: bool = False) -> n
 
 
 def _leverage_traces(
-    blocks: Sequence[Block], variances: np.ndarray, row: list[np.ndarray], spans: list[slice]
+    blocks: Sequence[RotatedRecords],
+    variances: np.ndarray,
+    row: list[np.ndarray],
+    spans: list[slice],
 ) -> np.ndarray:
     """What a row of the inverse factor adds to the score: ``tr(C⁻¹ T'H⁻¹ dH H⁻¹T) / 2``."""
     score = np.zeros(len(variances))
@@ -211,7 +214,7 @@ def _leverage_traces(
 
 
 def _effects(
-    blocks: Sequence[Block], variances: np.ndarray, solution: np.ndarray, n_markers: int
+    blocks: Sequence[RotatedRecords], variances: np.ndarray, solution: np.ndarray, n_markers: int
 ) -> np.ndarray:
     effects = []
     for block in blocks:
@@ -221,14 +224,16 @@ def _effects(
 
 
 def _eliminate(
-    block: Block, variances: np.ndarray, outer: np.ndarray, inner: np.ndarray
+    block: RotatedRecords, variances: np.ndarray, outer: np.ndarray, inner: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     # Given the unknowns u, the effects have mean s Z'H⁻¹(y - T u) and covariance s I - s² Z'H⁻¹Z.
-    spread = variances[block.absorbed]
-    rotated = spread * _product(block.rows[:, : len(inner)], inner)
+    marker_variance = variances[block.absorbed]
+    rotated = marker_variance * _product(block.rows[:, : len(inner)], inner)
     weighted = block.precisions(variances)[:, None] * rotated
     rows, columns = block.part(slice(0, len(outer)))
     restated = outer.copy()
     restated[columns] -= _product(rows, weighted, transposed=True)
-    beyond = spread * np.einsum("ij,ij->j", inner, inner) - np.einsum("ij,ij->j", rotated, weighted)
+    beyond = marker_variance * np.einsum("ij,ij->j", inner, inner) - np.einsum(
+        "ij,ij->j", rotated, weighted
+    )
     return restated, beyond

@@ -3,20 +3,23 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from gpmm.linalg.threads import blas_threads
 from gpmm.solvers.base import Context
-from gpmm.solvers.reml.form import Direction, State, VarianceParameters
+from gpmm.solvers.predictands import Predictands
+from gpmm.solvers.reml.form import State, VarianceParameters
 from gpmm.solvers.reml.iterative import IterativeForm
-from gpmm.solvers.reml.markers import precision
+from gpmm.solvers.reml.markers import prediction
 from gpmm.solvers.reml.markers.equations import Solved
 from gpmm.solvers.reml.markers.rotated import RotatedEquations
-from gpmm.solvers.reml.markers.system import System
-from gpmm.solvers.reml.prediction import Terms
 from gpmm.solvers.solution import ValuePart
+
+if TYPE_CHECKING:
+    from gpmm.solvers.reml.markers.form import MarkerForm
 
 # A zero variance stands in the equations as this share of the residual's. That is far below
 # rounding, and no formula here loses digits as a variance shrinks.
@@ -28,9 +31,10 @@ _KEPT_FIXED = 2000  # the most fixed effects whose whole covariance is kept
 class MarkerState(State):
     """Keeps vectors only, and asks the system for the factor when it needs it again."""
 
-    def __init__(self, system: System, variances: np.ndarray, reml: bool) -> None:
-        self.design, self._reml = system.layout.design, reml
-        self.system, self.layout = system, (layout := system.layout)
+    def __init__(self, form: "MarkerForm", parameters: VarianceParameters) -> None:
+        super().__init__(form, parameters)
+        system, layout = self.system, self.layout = form.system, form.system.layout
+        variances = np.concatenate([own.diagonal() for own in parameters.covariances])
         if not np.all(variances[layout.residual_parameters] > 0):
             raise np.linalg.LinAlgError("A residual variance is not positive.")
         self._zero = variances == 0
@@ -42,20 +46,15 @@ class MarkerState(State):
         self._diagonal = factor.diagonal
         self._priors = self.variances[layout.column_parameters]
         log_determinant += np.log(factor.pivots[: layout.n_random] * self._priors).sum()
-        log_determinant += reml * np.log(factor.pivots[layout.n_random :]).sum()
-        log_determinant -= np.log(layout.weights).sum()
-        freedom = layout.design.n_records - reml * layout.design.fixed.shape[1]
-        quadratic = right[-1] - right[:-1] @ self.solution
-        self.loglik = float(-(freedom * np.log(2 * np.pi) + log_determinant + quadratic) / 2)
+        log_determinant += self.reml * np.log(factor.pivots[layout.n_random :]).sum()
+        log_determinant -= np.log(self.design.residual.record_weights).sum()
+        self.loglik = self.likelihood(log_determinant, right[-1] - right[:-1] @ self.solution)
 
-    def derivatives(self, directions: Sequence[Direction]) -> tuple[np.ndarray, np.ndarray]:
-        starts = self.layout.starts
-        chosen = np.array([starts[d.component] + (d.entry or (0,))[0] for d in directions], int)
+    def derivatives(self, mixtures: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         with blas_threads(self.system.flops):
-            score, information = self._derivatives
-        return score[chosen], information[np.ix_(chosen, chosen)]
+            score, information = self._derivatives()
+        return score, mixtures.T @ (mixtures.T @ information).T
 
-    @cached_property
     def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         layout, factor = self.layout, self.system.factor(self.variances)
         projected = self.solution[: layout.n_random] / self._priors  # T'P y
@@ -64,8 +63,8 @@ class MarkerState(State):
         variates[np.arange(layout.n_random), which] = projected
         solved = Solved(self.variances, self.solution, parameters, variates)
         # The full likelihood takes its traces as if the fixed effects were known.
-        traced = factor if self._reml else factor.leading(layout.n_random)
-        moments = self.system.equations.moments(solved, traced)
+        traced = factor if self.reml else factor.leading(layout.n_random)
+        moments = self.system.equations.variate_sums(solved, traced)
         traces = traced.shortfall[: layout.n_random] / self._priors  # the diagonal of T'P T
         score = moments.score.copy()
         score[parameters] += np.bincount(which, projected**2 - traces) / 2
@@ -88,43 +87,27 @@ class MarkerState(State):
         return self.solution[layout.n_random :].copy(), effects
 
     def _of_term(self, values: np.ndarray, term: int) -> np.ndarray:
-        return (
-            values[self.layout.columns[term]].reshape(self.layout.design.terms[term].n_groups, -1).T
-        )
+        return values[self.layout.columns[term]].reshape(self.design.terms[term].n_groups, -1).T
 
     def _unless_zero(self, values: np.ndarray, term: int) -> np.ndarray:
         return np.where(self._zero[self.layout.parameters(term)], 0.0, values)
 
-    def _among_unknowns(self, combinations: sparse.csr_array) -> np.ndarray:
-        return np.pad(combinations.T.toarray().astype(float), ((self.layout.n_random, 0), (0, 0)))
-
     def _covariance(self, combinations: sparse.csr_array) -> np.ndarray:
-        whitened = self.system.factor(self.variances).whiten(self._among_unknowns(combinations))
-        whitened = whitened[self.layout.n_random :]  # the factor is triangular
+        random = self.layout.n_random
+        columns = np.pad(combinations.T.toarray().astype(float), ((random, 0), (0, 0)))
+        whitened = self.system.factor(self.variances).whiten(columns)[random:]  # it is triangular
         return whitened.T @ whitened
 
     @cached_property
     def _fixed_covariance(self) -> np.ndarray:
-        return self._covariance(sparse.eye_array(self.layout.design.fixed.shape[1], format="csr"))
-
-    def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray:
-        if not all(combinations.shape):
-            return np.zeros((combinations.shape[0],) * 2)
-        if combinations.shape[1] > _KEPT_FIXED:
-            return self._covariance(combinations)
-        return combinations @ (combinations @ self._fixed_covariance).T
-
-    def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray:
-        result = np.zeros(combinations.shape[0])
-        for span in precision.batches(len(result), self.layout.size):
-            result[span] = self.fixed_covariance(combinations[span]).diagonal()
-        return result
+        size = self.design.fixed.shape[1]
+        return self._covariance(sparse.eye_array(size, format="csr")) if size else np.zeros((0, 0))
 
     def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
         if term != self.layout.absorbed:
             return self._unless_zero(self._of_term(self._diagonal, term), term)
         with blas_threads(self.system.flops):
-            result = precision.absorbed_variances(self.system, self.variances, force)
+            result = prediction.absorbed_variances(self.system, self.variances, force)
         return None if result is None else self._unless_zero(result, term)
 
     def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
@@ -133,24 +116,22 @@ class MarkerState(State):
         first = super().value_variances([replace(p, groups=p.groups[:1]) for p in parts], force)
         return None if first is None else first.repeat(len(parts[0].groups), axis=1)
 
-    def combination_variances(
-        self, terms: Terms, force: bool, fixed: sparse.csr_array | None = None
-    ) -> np.ndarray | None:
+    def errors(self, wanted: Predictands) -> np.ndarray | None:
+        if not wanted.terms and wanted.fixed.shape[1] <= _KEPT_FIXED:
+            return wanted.fixed_errors(self._fixed_covariance)
+        if wanted.joint:
+            return (
+                self._by_products.errors(wanted) if wanted.terms else self._covariance(wanted.fixed)
+            )
         varying = {}  # groups without variance add exactly nothing
-        for term, weights in terms.items():
+        for term, weights in wanted.terms.items():
             kept = ~self._zero[self.layout.parameters(term)]
             varying[term] = sparse.csr_array(
                 weights * kept.repeat(self.design.terms[term].n_levels)
             )
+        wanted = replace(wanted, terms=varying, force=wanted.force or not varying)
         with blas_threads(self.system.flops):
-            return precision.combination_variances(
-                self.system, self.variances, varying, force, fixed
-            )
-
-    def combination_covariance(
-        self, terms: Terms, force: bool, fixed: sparse.csr_array | None = None
-    ) -> np.ndarray | None:
-        return self._by_products.combination_covariance(terms, force, fixed)
+            return prediction.combination_variances(self.system, self.variances, wanted)
 
     def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         return self._by_products.project(values)
@@ -158,9 +139,7 @@ class MarkerState(State):
     @cached_property
     def _by_products(self) -> State:
         """For what needs the records, which the marker equations have summed."""
-        own = np.split(self.variances * ~self._zero, self.layout.starts[1:-1])
-        parameters = VarianceParameters(tuple(map(np.diag, own)), ((),) * len(own))
-        return IterativeForm(self.design, Context()).evaluate(parameters)
+        return IterativeForm(self.design, Context()).evaluate(self.parameters)
 
     def values(self, term: int, effects: np.ndarray) -> np.ndarray | None:
         """Genotypes on disk are read in strips, since they need not fit in memory."""

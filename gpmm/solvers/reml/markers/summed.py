@@ -14,14 +14,14 @@ from gpmm.linalg.runner import Handle, Runner
 from gpmm.linalg.strips import cross_products
 from gpmm.linalg.tiles import InverseCholesky, add_parts, combine, split, symmetric_product
 from gpmm.solvers.base import Context
-from gpmm.solvers.reml.markers.equations import Equations, Moments, Solved
+from gpmm.solvers.reml.markers.equations import MarkerEquations, Solved, VariateSums
 from gpmm.solvers.reml.markers.layout import Layout, Stratum
 from gpmm.solvers.reml.markers.plan import Plan
 
 _STAGE = "reading genotypes"
 
 
-class SummedEquations(Equations):
+class SummedEquations(MarkerEquations):
     """Holds the tiles of ``[T y]'[T y]`` for each residual variance."""
 
     def __init__(self, layout: Layout, plan: Plan, runner: Runner, context: Context) -> None:
@@ -81,13 +81,13 @@ class SummedEquations(Equations):
         residual = variances[self.layout.residual_parameters]
         return (1 / residual) @ np.array(self._rights), self.layout.counts @ np.log(residual)
 
-    def moments(self, solved: Solved, factor: InverseCholesky) -> Moments:
+    def variate_sums(self, solved: Solved, factor: InverseCholesky) -> VariateSums:
         layout, variances, parameters = self.layout, solved.variances, solved.parameters
         if len(self.grams) == 1:  # the trace of C⁻¹ (C - ridge) needs only the diagonal of C⁻¹
             traces = factor.shortfall.sum() * variances[layout.residual_parameters]
         else:
             traces = factor.traces(self.grams)
-        result = Moments.zeros(layout.size, len(variances))
+        result = VariateSums.zeros(layout.size, len(variances))
         combinations = np.zeros((layout.size + 1, len(parameters) + 1))
         combinations[:-1, :-1] = solved.variates
         for gram, own, records, trace in zip(

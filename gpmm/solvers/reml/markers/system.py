@@ -12,7 +12,7 @@ from gpmm.linalg.threads import blas_threads
 from gpmm.linalg.tiles import InverseCholesky
 from gpmm.machine import FLOPS
 from gpmm.solvers.base import Context, Cost
-from gpmm.solvers.reml.markers.equations import Equations
+from gpmm.solvers.reml.markers.equations import MarkerEquations
 from gpmm.solvers.reml.markers.layout import Layout
 from gpmm.solvers.reml.markers.plan import EVALUATIONS, Plan, Planner
 from gpmm.solvers.reml.markers.rotated import RotatedEquations
@@ -43,7 +43,7 @@ class System:
 
     def _use(self, context: Context) -> None:
         self._context = context
-        self._equations: Equations | None = None
+        self._equations: MarkerEquations | None = None
         self._latest: tuple[np.ndarray, InverseCholesky] | None = None
         # The records' columns, and a few copies of the marker effects.
         n_effects = sum(term.n_effects * term.n_groups for term in self.layout.design.terms)
@@ -95,7 +95,7 @@ class System:
         return self._latest is not None and np.array_equal(self._latest[0], variances)
 
     @property
-    def equations(self) -> Equations:
+    def equations(self) -> MarkerEquations:
         plan, runner = self.plan, self._runner
         if self._equations is None:
             if isinstance(runner, ClusterRunner) and plan.memory > runner.memory:

@@ -8,11 +8,11 @@ from scipy import sparse
 
 from gpmm.solvers.base import Context
 from gpmm.solvers.reml.iterative import IterativeForm, form
-from gpmm.solvers.reml.iterative.prediction import _denoised
+from gpmm.solvers.reml.iterative.simulation import _denoised
 from gpmm.solvers.reml.parameters import ParameterSpace
 from gpmm.solvers.solution import ValuePart
 from tests.solvers.reml.cases import design_of
-from tests.solvers.reml.dense import Dense
+from tests.solvers.reml.dense import Dense, all_directions, derivatives_of
 
 NAMES = [
     "no terms",
@@ -40,7 +40,7 @@ def evaluated(name, reml=True):
     parameters = space.parameters(space.start(np.random.default_rng(0)), 1e-6)
     state = IterativeForm(design, Context(seed=1), reml).evaluate(parameters)
     dense = Dense(design, parameters.covariances, parameters.autocorrelations, reml=reml)
-    return state, dense, space.directions
+    return state, dense, all_directions(design, parameters.autocorrelations)
 
 
 def close(found, wanted, tolerance=1e-6):
@@ -50,7 +50,7 @@ def close(found, wanted, tolerance=1e-6):
 @pytest.mark.parametrize(("name", "reml"), [*((name, True) for name in NAMES), ("traits", False)])
 def test_the_score_errs_by_its_stated_noise_and_the_information_not_at_all(name, reml):
     state, dense, directions = evaluated(name, reml)
-    (score, information), wanted = state.derivatives(directions), dense.derivatives(directions)
+    (score, information), wanted = derivatives_of(state), dense.derivatives(directions)
     close(information, wanted[1], 2e-3)
     noise = np.linalg.norm(state.score_noise, axis=1)
     assert np.all(np.abs(score - wanted[0]) < 5 * noise)
@@ -90,12 +90,14 @@ def test_simulated_errors_keep_within_their_monte_carlo_error(name):
     mixed = {k: sparse.csr_array(rng.normal(size=own.shape)) for k, own in picks.items()}
     fixed = sparse.csr_array(rng.normal(size=(20, dense.design.fixed.shape[1])))
     many = np.tile(np.arange(20), 110)
-    for weights, own in [(picks, None), (mixed, None), (picks, fixed), ({}, fixed)]:
+    for weights, own in [(picks, None), (mixed, None), (picks, fixed)]:
         repeated = {k: matrix[many] for k, matrix in weights.items()}
         found = state.combination_variances(repeated, False, None if own is None else own[many])
         wanted = state.combination_variances(weights, False, own)
         np.testing.assert_allclose(found[:20], wanted, rtol=0.16)
         assert not np.allclose(found[:20], wanted, rtol=1e-4)
+    wanted = (fixed @ dense.fixed_covariance @ fixed.T).diagonal()
+    close(state.combination_variances({}, False, fixed[many])[:20], wanted)
 
 
 def test_errors_of_fixed_and_random_effects_together():
@@ -118,7 +120,7 @@ def test_single_precision_and_loose_solves_keep_three_digits(name, monkeypatch):
     original = form.plan_for
     monkeypatch.setattr(form, "plan_for", lambda *given: replace(original(*given), costly=True))
     state, dense, directions = evaluated(name)
-    close(state.derivatives(directions)[1], dense.derivatives(directions)[1], 0.03)
+    close(derivatives_of(state)[1], dense.derivatives(directions)[1], 0.03)
     close(state.effects()[1][0], dense.effects(0)[0], 1e-3)
 
 

@@ -10,8 +10,9 @@ from gpmm.covariance import Diagonal, Scalar
 from gpmm.design.bases import MarkerBasis
 from gpmm.design.model import Design, RandomTerm, Residual
 from gpmm.genetics.genotypes import Genotypes
-from gpmm.solvers.reml.form import Direction, VarianceParameters
+from gpmm.solvers.reml.form import VarianceParameters
 from gpmm.solvers.solution import ValuePart
+from tests.solvers.reml.dense import derivatives_of
 
 # Environments with more lines than markers, with fewer, with one record and with none.
 SIZES = (70, 14, 1, 0, 45)
@@ -69,14 +70,6 @@ def rescaled(design, point, scale):
     return replace(design, response=scale * design.response), replace(
         point, covariances=covariances
     )
-
-
-def directions(design):
-    return [
-        Direction(index, (level, level))
-        for index, part in enumerate(design.components)
-        for level in range(part.structure.size)
-    ]
 
 
 def loadings(term):
@@ -139,7 +132,7 @@ def close(actual, expected):
 def check_estimates(state, design, point):
     dense = Dense(design, point)
     close(state.loglik, dense.loglik)
-    score, information = state.derivatives(directions(design))
+    score, information = derivatives_of(state)
     close(score, dense.score)
     close(information, dense.information)
     fixed, effects = state.effects()

@@ -15,12 +15,12 @@ from gpmm.solvers.reml.markers.plan import Planner
 from gpmm.solvers.reml.records import RecordForm
 from gpmm.solvers.solution import ValuePart
 from tests.solvers.reml import dense
+from tests.solvers.reml.dense import derivatives_of
 from tests.solvers.reml.markers.cases import (
     LINES,
     check_errors,
     check_estimates,
     close,
-    directions,
     make_design,
     make_point,
     rescaled,
@@ -98,9 +98,9 @@ def test_units_do_not_matter(terms, scale):
     plain, scaled = evaluate(design, point), evaluate(*rescaled(design, point, scale))
     freedom = design.n_records - design.fixed.shape[1]
     close(scaled.loglik + freedom * np.log(scale), plain.loglik)
-    score, information = scaled.derivatives(directions(design))
-    close(score * scale**2, plain.derivatives(directions(design))[0])
-    close(information * scale**4, plain.derivatives(directions(design))[1])
+    score, information = derivatives_of(scaled)
+    close(score * scale**2, derivatives_of(plain)[0])
+    close(information * scale**4, derivatives_of(plain)[1])
 
 
 @pytest.mark.parametrize("terms", ["snp", "snp + snp:env"])
@@ -169,7 +169,7 @@ def test_the_full_likelihood(terms, diag, tile, monkeypatch):
     state = MarkerForm(design, Context(), reml=False).evaluate(point)
     wanted = dense.Dense(design, point.covariances, point.autocorrelations, reml=False)
     close(state.loglik, wanted.loglik)
-    for pair in zip(*(own.derivatives(directions(design)) for own in (state, wanted)), strict=True):
+    for pair in zip(derivatives_of(state), wanted.derivatives(), strict=True):
         close(*pair)
 
 

@@ -13,11 +13,11 @@ from gpmm.errors import LimitError, OptionError
 from gpmm.genetics.genotypes import Genotypes
 from gpmm.solvers.base import Context
 from gpmm.solvers.reml.markers import MarkerForm, rotated
+from tests.solvers.reml.dense import derivatives_of
 from tests.solvers.reml.markers.cases import (
     check_errors,
     check_estimates,
     close,
-    directions,
     indicator,
     make_design,
     make_point,
@@ -46,7 +46,7 @@ def measure(design, memory):
     tracemalloc.start()
     try:
         state = MarkerForm(design, context).evaluate(make_point(design))
-        score = state.derivatives(directions(design))[0]
+        score = derivatives_of(state)[0]
         state.effects()
         return predicted, tracemalloc.get_traced_memory()[1], score
 

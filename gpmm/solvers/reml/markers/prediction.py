@@ -8,10 +8,10 @@ from scipy import sparse
 from gpmm.linalg.tiles import length, split
 from gpmm.machine import too_slow
 from gpmm.progress import tracked
+from gpmm.solvers.predictands import Predictands
 from gpmm.solvers.reml.markers.layout import Layout
 from gpmm.solvers.reml.markers.rotated import RotatedEquations
 from gpmm.solvers.reml.markers.system import System
-from gpmm.solvers.reml.prediction import Terms
 
 _BATCH_CELLS = 1 << 22
 
@@ -40,29 +40,22 @@ def absorbed_variances(system: System, variances: np.ndarray, force: bool) -> np
 
 
 def combination_variances(
-    system: System,
-    variances: np.ndarray,
-    terms: Terms,
-    force: bool,
-    fixed: sparse.csr_array | None,
+    system: System, variances: np.ndarray, wanted: Predictands
 ) -> np.ndarray | None:
-    """For combinations of some terms' values, laid out as their incidences, and fixed effects."""
-    layout = system.layout
-    absorbed = None if layout.absorbed is None else terms.get(layout.absorbed)
-    count = next(iter(terms.values())).shape[0] if fixed is None else fixed.shape[0]
+    layout, count = system.layout, len(wanted)
+    absorbed = None if layout.absorbed is None else wanted.terms.get(layout.absorbed)
     groups = 0 if absorbed is None else min(absorbed.nnz, count * len(layout.groups))
-    if too_slow(_seconds(system, variances, count, groups), force):
+    if wanted.too_slow(_seconds(system, variances, count, groups)):
         return None
     result = np.empty(count)
     for span in tracked(batches(count, layout.size + layout.n_markers), "reliabilities", "solving"):
         outer = np.zeros((layout.size, length(span)))
-        for term, weights in terms.items():
+        for term, weights in wanted.terms.items():
             if term == layout.main:
                 outer[: layout.n_main] = _dosages(layout, weights[span])
             elif term != layout.absorbed:
                 outer[layout.columns[term]] = weights[span].T.toarray()
-        if fixed is not None:
-            outer[layout.n_random :] = fixed[span].T.toarray()
+        outer[layout.n_random :] = wanted.fixed[span].T.toarray()
         inners = () if absorbed is None else _by_group(layout, absorbed[span])
         result[span] = _variances(system, variances, outer, inners)
     return result

@@ -10,8 +10,8 @@ from gpmm.linalg.conjugate_gradients import solve_block
 from gpmm.linalg.least_squares import LeastSquares
 from gpmm.linalg.threads import blas_threads
 from gpmm.solvers.base import Context
-from gpmm.solvers.reml.components import components_of
-from gpmm.solvers.reml.iterative.terms import Term
+from gpmm.solvers.reml.iterative.terms import ScaledComponent
+from gpmm.solvers.reml.memo import components_of
 
 _ABSORBED = 1500  # the most random levels in the preconditioner, whose factor may be dense
 _LIFT = 0.1  # the share of the other terms' variance that the preconditioner takes as residual
@@ -30,14 +30,16 @@ class Model:
 
     def __init__(self, design: Design, context: Context | None = None) -> None:
         self.design, residual = design, design.residual
-        weights = np.ones(design.n_records) if residual.weights is None else residual.weights
+        weights = residual.record_weights
         sums = np.bincount(residual.groups, weights * design.response**2)
         squares = sums / np.maximum(np.bincount(residual.groups), 1)
         squares[squares <= 1e-24 * squares.max()] = squares.max() or 1
         self.scales = np.sqrt(weights / squares[residual.groups])
         self.response = self.scales * design.response
         self.fixed = sparse.csr_array(sparse.diags_array(self.scales) @ design.fixed)
-        self.terms = [Term(component, self.scales) for component in components_of(design)]
+        self.terms = [
+            ScaledComponent(component, self.scales) for component in components_of(design)
+        ]
         self.products, self.context = 0, context
 
     def count_product(self) -> None:
@@ -46,8 +48,8 @@ class Model:
             self.context.advance("multiplying", self.products)
 
 
-class Equations:
-    """The model at some covariances.
+class Projection:
+    """``P`` at some covariances.
 
     The preconditioner is ``P`` of a simpler model that can be factorised. It has the fixed effects
     and the smaller random factors, and independent residuals in place of the rest.
@@ -66,7 +68,7 @@ class Equations:
         self.varying = [(term, covariance) for term, covariance in pairs if covariance.any()]
 
     def __reduce__(self) -> tuple[type, tuple[Model, tuple[np.ndarray, ...], bool]]:
-        return Equations, (self.model, self.covariances, self.fixed is self.model.fixed)
+        return Projection, (self.model, self.covariances, self.fixed is self.model.fixed)
 
     def times(self, values: np.ndarray) -> np.ndarray:
         """``V`` times (records, c) values."""
@@ -93,15 +95,6 @@ class Equations:
             return np.zeros((0, values.shape[1]))
         return self._regress(values - self.times(projected))[: self.fixed.shape[1]]
 
-    def effects(self, number: int, projected: np.ndarray, dtype: type) -> np.ndarray:
-        """A term's (n_effects, n_groups, c) predictions ``G Z'P y``, given ``P y``."""
-        term, covariance = self.model.design.terms[number], self.covariances[number]
-        totals = term.incidence.T @ (self.model.scales[:, None] * projected)
-        weights = covariance @ totals.reshape(term.copies, len(covariance), -1)
-        weights = weights.reshape(term.n_groups, term.n_levels, -1).swapaxes(0, 1)
-        flat: np.ndarray = np.ascontiguousarray(weights, dtype).reshape(term.n_levels, -1)
-        return self.model.terms[number].relationship.effects(flat).reshape(-1, *weights.shape[1:])
-
     def estimators(self, combinations: sparse.csr_array) -> np.ndarray:
         """(records, r) weights that estimate (r, p) combinations of fixed effects without bias."""
         columns, weights, squares = self._simpler
@@ -127,15 +120,15 @@ class Equations:
     def _simpler(self) -> tuple[sparse.csr_array, np.ndarray, LeastSquares]:
         """The simpler model's columns, the (records, 1) weights, and its factorised equations."""
         *terms, (residual, covariance) = self.varying
-        loads, variances, count = [self.fixed], residual.variances(covariance), 0
-        for term, covariance in sorted(terms, key=lambda pair: pair[0].incidence.shape[1]):
-            if not term.blocks and count + term.incidence.shape[1] <= _ABSORBED:
-                loads.append(term.loads(covariance))
-                count += term.incidence.shape[1]
+        columns, variances, count = [self.fixed], residual.variances(covariance), 0
+        for term, covariance in sorted(terms, key=lambda pair: pair[0].n_equations):
+            if not term.blocks and count + term.n_equations <= _ABSORBED:
+                columns.append(term.standardised(covariance))
+                count += term.n_equations
             else:
                 variances += _LIFT * term.variances(covariance)
-        columns = sparse.hstack(loads, format="csr")
-        priors = sparse.eye_array(columns.shape[1], format="csr")[self.fixed.shape[1] :]
+        matrix = sparse.hstack(columns, format="csr")
+        priors = sparse.eye_array(matrix.shape[1], format="csr")[self.fixed.shape[1] :]
         weights = np.r_[1 / variances, np.ones(count)]
-        squares = LeastSquares(sparse.vstack([columns, priors], format="csr"), weights)
-        return columns, 1 / variances[:, None], squares
+        squares = LeastSquares(sparse.vstack([matrix, priors], format="csr"), weights)
+        return matrix, 1 / variances[:, None], squares

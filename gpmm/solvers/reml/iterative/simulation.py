@@ -1,4 +1,4 @@
-"""Prediction errors: solved for where the combinations are few, and else from simulated records."""
+"""Prediction errors of many effects, from simulated records."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -9,47 +9,12 @@ from scipy.special import expit
 
 from gpmm.machine import ELEMENTS
 from gpmm.progress import tracked
-from gpmm.solvers.reml.iterative.equations import Equations
+from gpmm.solvers.predictands import Predictands
 from gpmm.solvers.reml.iterative.plan import Plan
-from gpmm.solvers.reml.prediction import Terms
+from gpmm.solvers.reml.iterative.projection import Projection
 
 _CELLS = 1 << 23  # in the effects or values of a batch
 _ACCURACY = 0.03  # of a simulated solution; prediction error variances err by its square
-
-
-def solved_covariance(
-    equations: Equations, plan: Plan, terms: Terms, fixed: sparse.csr_array | None, count: int
-) -> np.ndarray:
-    """The errors' (count, count) covariance, with no Monte Carlo error of its own.
-
-    Weights ``t`` estimate the fixed part without bias, and ``w'u`` is the random part. The error
-    is that of ``t'y - w'u``, less what the records explain of it.
-    """
-    model = equations.model
-    result, cross = np.zeros((count, count)), np.zeros((len(model.response), count))
-    for number, weights in terms.items():
-        term, own = model.design.terms[number], model.terms[number]
-        step = max(1, _CELLS // max(term.n_levels, term.n_effects) // term.n_groups)
-        for span in (slice(start, start + step) for start in range(0, count, step)):
-            table = weights[span].toarray().reshape(-1, term.n_levels).T
-            used = np.flatnonzero(table.any(axis=0))
-            if len(used):
-                table[:, used] = own.relationship.times(table[:, used].astype(own.dtype))
-            table = table.reshape(-1, term.structure.size) @ equations.covariances[number]
-            related = table.reshape(term.n_levels, -1, term.n_groups).transpose(2, 0, 1)
-            related = related.reshape(weights.shape[1], -1)
-            result[:, span] += weights @ related
-            cross[:, span] += model.scales[:, None] * (term.incidence @ related)
-    if fixed is not None and fixed.nnz:
-        estimators = equations.estimators(fixed)
-        spread = equations.times(estimators)
-        result += estimators.T @ (spread - 2 * cross)
-        cross -= spread
-    solved, residuals = np.empty((2, *cross.shape))
-    for span in plan.batches(count):
-        solved[:, span], residuals[:, span] = equations.solve(cross[:, span], plan.accuracy**0.5)
-    result -= solved.T @ (cross + residuals)
-    return (result + result.T) / 2
 
 
 class Simulation:
@@ -60,13 +25,9 @@ class Simulation:
     effects are drawn again from their seeds.
     """
 
-    def __init__(self, equations: Equations, plan: Plan, seed: int) -> None:
-        self._equations, self._model, self._plan, self._seed = (
-            equations,
-            equations.model,
-            plan,
-            seed,
-        )
+    def __init__(self, projection: Projection, plan: Plan, seed: int) -> None:
+        self._projection, self._model = projection, projection.model
+        self._plan, self._seed = plan, seed
         terms = self._model.design.terms
         tallest = max((max(t.n_effects, t.n_levels) * t.n_groups for t in terms), default=1)
         step = int(2 ** np.clip(np.floor(np.log2(_CELLS / tallest)), 2, 7))
@@ -80,30 +41,51 @@ class Simulation:
             each += 10 * (term.n_effects + term.n_levels) * term.n_groups / ELEMENTS
         return plan.samples * (each + (0 if "_solved" in vars(self) else plan.solve_seconds))
 
-    def squares(self, terms: Terms, fixed: sparse.csr_array | None, count: int) -> np.ndarray:
-        """The (2, count) mean squares of some combinations' predictions, and of their errors."""
-        result = np.zeros((2, count))
+    def variances(self, wanted: Predictands) -> np.ndarray:
+        """The error variances of some combinations."""
+        squares = np.zeros((2, len(wanted)))
         for span in self._tracked("summing"):
-            both = np.zeros((2, count, span.stop - span.start))
-            for number, weights in terms.items():
+            both = np.zeros((2, len(wanted), span.stop - span.start))
+            for number, weights in wanted.terms.items():
                 for total, effects in zip(both, self._effects(number, span), strict=True):
                     total += weights @ self._values(number, effects)
-            if fixed is not None:
-                both[1] += fixed @ self._solved[1][:, span]
-            result += np.einsum("krs,krs->kr", both, both)
-        return result / self._plan.samples
+            both[1] += wanted.fixed @ self._solved[1][:, span]
+            squares += np.einsum("krs,krs->kr", both, both)
+        return _error_variances(squares, self._prior_variances(wanted), self._plan.samples)
 
-    def effect_squares(self, number: int) -> np.ndarray:
-        """The same for a term's effects, as (2, n_effects, n_groups)."""
+    def effect_variances(self, number: int) -> np.ndarray:
+        """The same for a term's effects, as (n_effects, n_groups)."""
+        term, covariance = self._model.design.terms[number], self._projection.covariances[number]
         batches = (np.array(self._effects(number, span)) for span in self._tracked("summing"))
-        total = sum(np.einsum("kegs,kegs->keg", b, b, dtype=float) for b in batches)
-        return np.divide(total, self._plan.samples)
+        squares = np.asarray(sum(np.einsum("kegs,kegs->keg", b, b, dtype=float) for b in batches))
+        priors = np.outer(
+            term.relationship.effect_variances(), np.tile(covariance.diagonal(), term.copies)
+        )
+        return _error_variances(squares, priors, self._plan.samples)
+
+    def _prior_variances(self, wanted: Predictands) -> np.ndarray:
+        """Of combinations that each take one level of each term; NaN for the others."""
+        result = np.where(np.diff(wanted.fixed.indptr), np.nan, 0)
+        for number, weights in wanted.terms.items():
+            term, entries = self._model.design.terms[number], weights.tocoo()
+            groups, levels = np.divmod(entries.col, term.n_levels)
+            chosen = np.zeros(len(wanted), np.intp)
+            chosen[entries.row] = levels
+            mixtures = sparse.csr_array(
+                (entries.data, (entries.row, groups)), (len(wanted), term.n_groups)
+            )
+            own = sparse.csr_array(self._projection.covariances[number])
+            covariance = sparse.kron(sparse.eye_array(term.copies), own, "csr")
+            diagonal = self._model.terms[number].relationship.diagonal()
+            result += (mixtures @ covariance).multiply(mixtures).sum(axis=1) * diagonal[chosen]
+            result[entries.row[levels != chosen[entries.row]]] = np.nan
+        return result
 
     @cached_property
     def _solved(self) -> tuple[np.ndarray, np.ndarray]:
         """``P`` times the simulated records, and the errors of their fixed coefficients."""
-        model, equations, residual = self._model, self._equations, self._model.terms[-1]
-        root = residual.root(equations.covariances[-1])
+        model, projection, residual = self._model, self._projection, self._model.terms[-1]
+        root = residual.root(projection.covariances[-1])
         records: np.ndarray = np.empty((len(model.response), self._plan.samples), residual.dtype)
         for span in self._tracked("simulating"):
             draws = residual.draw(self._rng(len(model.terms), span), span.stop - span.start)
@@ -113,22 +95,22 @@ class Simulation:
                 records[:, span] += model.scales[:, None] * (term.incidence @ values)
         coefficients = np.empty((model.fixed.shape[1], self._plan.samples))
         for span in tracked(self._plan.batches(self._plan.samples), "reliabilities", "solving"):
-            solved = equations.solve(records[:, span], _ACCURACY)[0]
-            coefficients[:, span] = equations.coefficients(records[:, span], solved)
+            solved = projection.solve(records[:, span], _ACCURACY)[0]
+            coefficients[:, span] = projection.coefficients(records[:, span], solved)
             records[:, span] = solved
         return records, coefficients
 
     def _effects(self, number: int, span: slice) -> tuple[np.ndarray, np.ndarray]:
         """The (n_effects, n_groups, samples) predictions, and their errors."""
-        own = self._model.terms[number]
-        predicted = self._equations.effects(number, self._solved[0][:, span], own.dtype)
+        own, covariance = self._model.terms[number], self._projection.covariances[number]
+        predicted = own.effects(self._solved[0][:, span], covariance, dtype=own.dtype)
         return predicted, predicted - self._drawn(number, span)
 
     def _drawn(self, number: int, span: slice) -> np.ndarray:
         term, own = self._model.design.terms[number], self._model.terms[number]
         count = span.stop - span.start
         draws = own.relationship.sample(self._rng(number, span), term.n_groups * count)
-        root: np.ndarray = own.root(self._equations.covariances[number]).astype(own.dtype)
+        root: np.ndarray = own.root(self._projection.covariances[number]).astype(own.dtype)
         draws = draws.astype(own.dtype, copy=False).reshape(-1, len(root), count)
         mixed = root @ draws if own.width > 1 else root.diagonal()[:, None] * draws
         return mixed.reshape(-1, term.n_groups, count)
@@ -145,26 +127,9 @@ class Simulation:
         return tracked(self._spans, "reliabilities", stage)
 
 
-def prior_variances(equations: Equations, terms: Terms, count: int) -> np.ndarray:
-    """Of combinations that each take one level of each term; NaN for the others."""
-    result = np.zeros(count)
-    for number, weights in terms.items():
-        term, entries = equations.model.design.terms[number], weights.tocoo()
-        groups, levels = np.divmod(entries.col, term.n_levels)
-        chosen = np.zeros(count, np.intp)
-        chosen[entries.row] = levels
-        mixtures = sparse.csr_array((entries.data, (entries.row, groups)), (count, term.n_groups))
-        copies = sparse.eye_array(term.copies)
-        covariance = sparse.kron(copies, sparse.csr_array(equations.covariances[number]), "csr")
-        diagonal = equations.model.terms[number].relationship.diagonal()
-        result += (mixtures @ covariance).multiply(mixtures).sum(axis=1) * diagonal[chosen]
-        result[entries.row[levels != chosen[entries.row]]] = np.nan
-    return result
-
-
-def error_variances(squares: np.ndarray, priors: np.ndarray, samples: int) -> np.ndarray:
-    """From the mean squares of predictions and errors, whose sum is known where priors are."""
-    predicted, errors = squares
+def _error_variances(squares: np.ndarray, priors: np.ndarray, samples: int) -> np.ndarray:
+    """From the sums of squares of predictions and errors, whose total is known where priors are."""
+    predicted, errors = squares / samples
     result = np.where(np.isnan(priors) | (errors == 0), errors, priors)
     if (informed := ~np.isnan(priors) & (predicted > 0) & (errors > 0)).any():
         odds = np.log(predicted[informed] / errors[informed])
