@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from gpmm.errors import listing
-from gpmm.genetics.labels import as_labels
+from gpmm.genetics.labels import as_labels, find_labels
 
 _WHOLE_FLOAT = re.compile(r"(?<=\d)\.0+$")
 
@@ -14,10 +14,9 @@ _WHOLE_FLOAT = re.compile(r"(?<=\d)\.0+$")
 def match_labels(wanted: Iterable[object], known: Iterable[object]) -> np.ndarray:
     """The position of each wanted label among the known ones, or -1."""
     labels, known_labels = as_labels(wanted), as_labels(known)
-    place = dict(zip(known_labels, range(len(known_labels)), strict=True))
-    found = np.fromiter((place.get(label, -1) for label in labels), np.int32, len(labels))
+    found = find_labels(labels, known_labels).astype(np.int32)
     if (found < 0).any():  # "775.0" is how a float column writes 775 to a file
-        loose = {_whole(label): position for label, position in place.items()}
+        loose = {_whole(label): position for position, label in enumerate(known_labels)}
         found[found < 0] = [loose.get(_whole(label), -1) for label in labels[found < 0]]
     return found
 

@@ -1,6 +1,7 @@
 """Ids as text, so that 775, 775.0 and "775" name one individual."""
 
 from collections.abc import Iterable
+from itertools import repeat
 
 import numpy as np
 import pandas as pd
@@ -31,8 +32,8 @@ def check_unique(labels: np.ndarray, phrase: str) -> None:
 
 def find_labels(wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
     """The position of each wanted label among the known ones, or -1."""
-    place = dict(zip(known, range(len(known)), strict=True))
-    return np.fromiter((place.get(label, -1) for label in wanted), np.intp, len(wanted))
+    place = dict(zip(list(known), range(len(known)), strict=True))
+    return np.fromiter(map(place.get, list(wanted), repeat(-1)), np.intp, len(wanted))
 
 
 def is_unlabelled(index: pd.Index) -> bool:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -47,10 +48,19 @@ class Cells:
         kept = self.__dict__.get("flat")
         return self.groups.astype(np.intp) * self.n_levels + self.levels if kept is None else kept
 
-    def table(self, values: np.ndarray | None = None) -> np.ndarray:
+    def table(self, values: np.ndarray | None = None, dtype: Any = None) -> np.ndarray:
         """The (groups, levels) totals of the records' values; by default, counts of records."""
-        totals = np.bincount(self._places(), values, self.n_groups * self.n_levels)
+        if dtype is None or not self.distinct:
+            totals = np.bincount(self._places(), values, self.n_groups * self.n_levels)
+            return totals.reshape(self.shape).astype(dtype or totals.dtype, copy=False)
+        totals = np.zeros(self.n_groups * self.n_levels, dtype)
+        totals[self._places()] = 1 if values is None else values
         return totals.reshape(self.shape)
+
+    @cached_property
+    def distinct(self) -> bool:
+        """Whether no cell has two records."""
+        return np.count_nonzero(self.occupied) == len(self.groups)
 
     def records(self, table: np.ndarray) -> np.ndarray:
         """Each record's entry of a (groups, levels) table."""
@@ -59,16 +69,22 @@ class Cells:
     @cached_property
     def occupied(self) -> np.ndarray:
         """(groups, levels) whether a cell has a record."""
-        result = np.zeros(self.shape, dtype=bool)
-        result[self.groups, self.levels] = True
-        return result
+        result = np.zeros(self.n_groups * self.n_levels, dtype=bool)
+        result[self._places()] = True
+        return result.reshape(self.shape)
+
+    def few_empty(self) -> "Cells | None":
+        """The empty cells, if they are at most a fifth of the table and none has two records."""
+        if 5 * len(self.groups) < 4 * self.n_groups * self.n_levels or not self.distinct:
+            return None
+        return Cells(*np.divmod(np.flatnonzero(~self.occupied), self.n_levels), *self.shape)
 
     @cached_property
     def replicates(self) -> np.ndarray:
         """(records,) 0 for a cell's first record, 1 for its second, and so on."""
         count = len(self.groups)
         # Marking the cells is far quicker than sorting them.
-        if self.n_groups * self.n_levels < 100 * count == 100 * np.count_nonzero(self.occupied):
+        if self.n_groups * self.n_levels < 100 * count and self.distinct:
             return np.zeros(count, np.int32)
         places, steps = self._places(), np.arange(count)
         order = np.argsort(places, kind="stable")

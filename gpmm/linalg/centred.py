@@ -155,7 +155,7 @@ class CentredGenotypes:
 
             return _add_up(self._share(work, cells), float)
         if cells.n_groups * cells.n_levels <= 40 * len(values):
-            return self._combine(cells.table(values).astype(values.dtype), squared)
+            return self._combine(cells.table(values, values.dtype), squared)
         table = sparse.csc_array((values, (cells.groups, cells.levels)), cells.shape)
         return self._combine(table, squared)
 

@@ -15,13 +15,15 @@ from gpmm.linalg.two_bit_calls import (
     MISSING,
     PANEL,
     TwoBitCalls,
-    aligned,
     even_spans,
     kernels,
+    scratch,
 )
 
 _OUTPUTS = 6144  # lines of a result that stay in the second-level cache beside the tables
 _LOOK_UP = 4.0  # the cost of looking up a line of columns, in decoded columns of float32
+_BYTES = np.arange(256)
+_WITHOUT_GAPS = _BYTES[_BYTES & _BYTES >> 1 & 0x55 == 0]
 
 
 class TwoBitGenotypes(CentredGenotypes):
@@ -33,7 +35,7 @@ class TwoBitGenotypes(CentredGenotypes):
     @property
     def _centres(self) -> np.ndarray:
         """The codes' own means."""
-        return self.means - self.calls.lowest
+        return self.means - self.calls.lowest if self.calls.lowest else self.means
 
     def normal_times(self, weights: np.ndarray, effects: np.ndarray) -> np.ndarray:
         return self.transposed_times(weights * self.times(effects))
@@ -75,22 +77,35 @@ class TwoBitGenotypes(CentredGenotypes):
         return self._decoded_values(self.index[levels], starts, effects).take(of_record)
 
     def cell_sums(self, cells: Cells, values: np.ndarray, *, squared: bool = False) -> np.ndarray:
-        if squared:
-            # Large terms cancel at a rare allele. Only counts add exactly in single precision.
-            counts = (values == 1).all() and len(values) < 1 << 22
+        counts = len(values) < 1 << 22 and values[:1].sum() == 1 and (values == 1).all()
+        if squared:  # Large terms cancel at a rare allele. Only counts add exactly in float32.
             values = values.astype(np.float32 if counts else float, copy=False)
         if self._looks_up(cells, values.dtype):
-            table = cells.transposed.table(values).astype(values.dtype, copy=False)
+            if counts and (empty := cells.few_empty()) is not None:
+                ones = np.ones(len(empty.levels), np.float32)
+                found = self._totals(squared) - self._decoded_cell_sums(empty, ones, squared)
+                return np.maximum(found, 0) if squared else found
+            table = cells.transposed.table(values, values.dtype)
             if not squared:
                 return self._transposed_times(table).T.astype(float, order="C")
             parts = (self._table_sums(plane[1], table).T * by for plane, by in self._planes(True))
             return np.maximum(
                 sum(parts) + np.outer(table.sum(axis=0, dtype=float), self._centres**2), 0
             )
+        return self._decoded_cell_sums(cells, values, squared)
+
+    def _decoded_cell_sums(self, cells: Cells, values: np.ndarray, squared: bool) -> np.ndarray:
         starts, levels, of_record = cells.by_group
         totals = np.bincount(of_record, values).astype(values.dtype)
         result = self._decoded_sums(self.index[levels], starts, totals, squared)
         return np.maximum(result, 0) if squared else result
+
+    def _totals(self, squared: bool = False) -> np.ndarray:
+        """Each marker's sum of ``Z``, or of its squares."""
+        if ("totals", squared) not in self._kept:
+            ends, ones = np.array([0, self.shape[0]]), np.ones(self.shape[0], np.float32)
+            self._kept["totals", squared] = self._decoded_sums(self.index, ends, ones, squared)[0]
+        return self._kept["totals", squared]
 
     def _looks_up(self, cells: Cells, dtype: np.dtype) -> bool:
         per_level = min(len(cells.groups) / cells.n_levels, cells.n_groups)
@@ -99,15 +114,17 @@ class TwoBitGenotypes(CentredGenotypes):
 
     def _decoded_values(self, rows: np.ndarray, starts: np.ndarray, effects: np.ndarray) -> Any:
         out = self.calls.values(CODES, rows, starts, effects)
-        for plane, by in self._planes(False)[1:]:
+        if self.calls.has_gaps:
+            plane, by = self._planes(False)[-1]
             out += self.calls.values(plane, rows, starts, effects * by.astype(effects.dtype))
-        return out - np.repeat(np.einsum("gm,m->g", effects, self._centres), np.diff(starts))
+        return out - np.einsum("gm,m->g", effects, self._centres).repeat(starts[1:] - starts[:-1])
 
     def _decoded_sums(
         self, rows: np.ndarray, starts: np.ndarray, weights: np.ndarray, squared: bool = False
     ) -> np.ndarray:
         centres = self._centres
-        totals = np.diff(np.r_[0, weights.cumsum(dtype=float)][starts])
+        filled, totals = starts[:-1] < starts[1:], np.zeros(len(starts) - 1)
+        totals[filled] = np.add.reduceat(weights, starts[:-1][filled], dtype=float)
         out = self.calls.sums(CODES, rows, starts, weights)
         if squared:
             out *= 1 - 2 * centres
@@ -123,7 +140,7 @@ class TwoBitGenotypes(CentredGenotypes):
         rest = right.shape[1] % (LINE // right.itemsize)
         rest *= rest * right.itemsize < 4 * _LOOK_UP
         starts = np.arange(rest + 1) * self.shape[0]
-        return right.shape[1] - rest, np.tile(self.index, rest), starts
+        return right.shape[1] - rest, np.concatenate([self.index[:0], *[self.index] * rest]), starts
 
     def _times(self, effects: np.ndarray) -> np.ndarray:
         out = np.empty((self.shape[0], effects.shape[1]), effects.dtype)
@@ -158,10 +175,7 @@ class TwoBitGenotypes(CentredGenotypes):
             means = ones @ values[:, :count] / len(values)
             centred, part = values[:, :count] - means, out[:, :count]
             self._table_sums((-1, 0, 1, 0), centred, part)
-            if "totals" not in self._kept:
-                ends = np.array([0, len(values)])
-                self._kept["totals"] = self._decoded_sums(self.index, ends, ones)[0]
-            left = np.column_stack([self._kept["totals"], 1 - self._centres]).astype(values.dtype)
+            left = np.column_stack([self._totals(), 1 - self._centres]).astype(values.dtype)
             part += left @ np.array([means, ones @ centred], values.dtype)
             if self.calls.has_gaps:
                 part -= left[:, 1:] * self._table_sums(MISSING[1], centred)
@@ -185,15 +199,14 @@ class TwoBitGenotypes(CentredGenotypes):
     ) -> None:
         """Runs a look-up kernel on each line of columns and each range of the rows of ``out``."""
         width = LINE // out.itemsize
-        used = np.arange(256)
-        used = used if self.calls.has_gaps else used[used & used >> 1 & 0x55 == 0]
+        used = _BYTES if self.calls.has_gaps else _WITHOUT_GAPS
         lines, units = list(slices(0, out.shape[1], width)), -(-len(out) // unit)
 
         def share(part: slice) -> None:
             """Takes a thread's part of all the lines' units, laid end to end."""
-            tables = aligned((kernels().TABLES * kernels().ENTRIES, width), out.dtype)
-            padded = aligned((height, width), out.dtype)
-            room = aligned((min(_OUTPUTS, units * unit), width), out.dtype)
+            sizes = kernels().TABLES * kernels().ENTRIES, height, min(_OUTPUTS, units * unit)
+            tables, padded, room = np.split(scratch(sum(sizes), out.dtype), np.cumsum(sizes[:2]))
+            padded[:] = 0
             for line in range(part.start // units, -(-part.stop // units)):
                 columns, count = lines[line], lines[line].stop - lines[line].start
                 padded[: len(right), :count] = right[:, columns]

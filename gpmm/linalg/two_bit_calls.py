@@ -6,6 +6,8 @@ line, and marker ``16 * slot + lane`` lies at bit ``2 * slot`` of word ``lane``.
 ``Z B`` and ``Z'V``, and any subset of the individuals.
 """
 
+import math
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +20,9 @@ from gpmm.linalg.threads import parallel, thread_count
 
 PANEL = 256  # markers
 LINE = 64  # bytes
+_THREADED_FROM = 3e7  # calls decoded; fewer take about as long as waking a thread
+_KEPT_BYTES = 1 << 22
+_scratch = threading.local()
 
 # A plane is (word >> first) & (word >> second) & mask. Each is given with its value for each code.
 CODES = (0, 0, 0xFFFFFFFF), (0, 1, 2, 3)
@@ -27,9 +32,21 @@ MISSING = (0, 1, 0x55555555), (0, 0, 0, 1)
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Zeros that start on a cache line."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.zeros(size + LINE, np.uint8)
     return room[-room.ctypes.data % LINE :][:size].view(dtype).reshape(shape)
+
+
+def scratch(lines: int, dtype: Any) -> np.ndarray:
+    """Cache lines with any contents, valid until this thread asks again.
+
+    A few megabytes are kept, since new memory takes as long to map as a small product takes.
+    """
+    room: Any = getattr(_scratch, "room", ())
+    if len(room) < lines:
+        room = aligned((lines, LINE), np.uint8)
+        _scratch.room = room if room.nbytes <= _KEPT_BYTES else ()
+    return room[:lines].view(dtype)
 
 
 def kernels() -> Any:
@@ -119,7 +136,7 @@ class TwoBitCalls:
         out = np.zeros((len(starts) - 1, PANEL * len(self.words)))
         kernel = kernels().decoded_transposed_times
         self._by_panels(
-            lambda *span: kernel(self.words, rows, starts, plane[0], weights, *span, out)
+            lambda *span: kernel(self.words, rows, starts, plane[0], weights, *span, out), len(rows)
         )
         return out[:, : self.n_markers]
 
@@ -133,9 +150,11 @@ class TwoBitCalls:
             kernels().decoded_times(self.words, rows, starts, plane[0], padded, first, last, out)
             return out
 
-        return sum(self._by_panels(work))
+        return sum(self._by_panels(work, len(rows)))
 
-    def _by_panels(self, work: Callable[[int, int], Any]) -> list[Any]:
+    def _by_panels(self, work: Callable[[int, int], Any], n_rows: int) -> list[Any]:
+        if n_rows * self.n_markers < _THREADED_FROM:
+            return [work(0, len(self.words))]
         spans = even_spans(len(self.words), thread_count())
         return parallel(lambda span: work(span.start, span.stop), spans)
 

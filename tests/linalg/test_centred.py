@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpmm
 from gpmm.genetics import centring
 from gpmm.io.bed_bits import marker_totals, read_two_bit
-from gpmm.linalg import centred, two_bit
+from gpmm.linalg import centred, two_bit, two_bit_calls
 from gpmm.linalg.cells import Cells
 
 KINDS = {
@@ -33,6 +33,7 @@ def pair(request, monkeypatch):
         monkeypatch.setattr(centring, "SMALL", 0)
         monkeypatch.setattr(centred, "SMALL", 0)
         monkeypatch.setattr(two_bit, "_OUTPUTS", 256)
+        monkeypatch.setattr(two_bit_calls, "_THREADED_FROM", 50_000)
     choices, kind = KINDS[request.param]
     dosages = np.random.default_rng(1).choice(choices, (301, 530))
     dosages[:, 7] = 1
@@ -79,6 +80,29 @@ def test_products_over_cells(pair, groups, records):
     assert_allclose(operator.cell_sums(cells, weights), members * weights @ rows, atol=1e-10)
     found = operator.cell_sums(cells, weights, squared=True)
     assert_allclose(found, members * weights @ rows**2, atol=1e-10)
+
+
+@pytest.mark.parametrize("share", [0.5, 0.9, 1])
+@pytest.mark.parametrize("replicated", [False, True])
+def test_counts_over_a_table_that_is_nearly_full(pair, share, replicated):
+    operator, dense, rng = pair[0].rows(ROWS), pair[1][ROWS], np.random.default_rng(3)
+    table = rng.random((12, len(ROWS))) < share
+    table[4] = True
+    records = rng.permutation(np.argwhere(table))
+    records = np.r_[records, records[: 9 * replicated]]
+    cells, ones = Cells(*records.T, *table.shape), np.ones(len(records), "f4")
+    assert (cells.few_empty() is None) == (replicated or share == 0.5)
+    assert_allclose(operator.cell_sums(cells, ones), cells.table() @ dense, atol=1e-4)
+    found = operator.cell_sums(cells, ones, squared=True)
+    assert_allclose(found, cells.table() @ dense**2, atol=1e-4)
+
+
+def test_a_product_leaves_nothing_behind_for_the_next(pair):
+    operator, dense = pair
+    for product, matrix in ((operator.times, dense), (operator.transposed_times, dense.T)):
+        product(np.full((matrix.shape[1], 16), np.nan, "f4"))
+        right = np.ones((matrix.shape[1], 9))
+        assert_allclose(product(right), matrix @ right, atol=1e-10)
 
 
 def test_a_product_of_the_wrong_shape_is_refused(pair):
