@@ -44,31 +44,19 @@ class MarkerBasis:
 
     def times(self, effects: np.ndarray) -> np.ndarray:
         """The (individuals, K) values of (markers, K) effects."""
-        # Strips that stay in cache suit a few columns; many columns want taller ones.
-        strips = self.genotypes.strips(STRIP_CELLS // 32 * min(1 + effects.shape[1] // 8, 16))
-        return np.concatenate([self.genotypes.centred(rows) @ effects for rows in strips])
+        return self.relationship.values(np.asarray(effects, float))
 
     def covariance(self, levels: np.ndarray) -> np.ndarray:
         """``Z Z'`` among some individuals."""
-        result = np.zeros((len(levels), len(levels)))
-        width = max(256, STRIP_CELLS // max(1, len(levels)))
-        for start in range(0, self.n_markers, width):
-            block = self.genotypes.centred(levels, slice(start, start + width))
-            result += block @ block.T
-        return result
+        return self.relationship.block(levels)
 
     def diagonal(self) -> np.ndarray:
         """The diagonal of ``Z Z'``."""
-        blocks = self.blocks(np.arange(self.genotypes.shape[0]))
-        return np.concatenate([np.einsum("ij,ij->i", block, block) for block in blocks])
+        return self.relationship.diagonal().copy()
 
     def spread(self, levels: np.ndarray) -> float:
         """The expected variance among some levels' values when the term's variance is one."""
-        squares, sums = 0.0, np.zeros(self.n_markers)
-        for block in self.blocks(levels):
-            squares += float(np.vdot(block, block))
-            sums += block.sum(axis=0)
-        return (squares - float(sums @ sums) / len(levels)) / max(1, len(levels) - 1)
+        return Markers(self.genotypes, np.asarray(levels)).scale(np.arange(len(levels)))
 
     def blocks(self, levels: np.ndarray, dtype: type = np.float64) -> Iterator[np.ndarray]:
         """The centred dosages of some individuals, a strip at a time."""

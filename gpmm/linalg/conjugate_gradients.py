@@ -69,6 +69,43 @@ def solve_block(
     raise np.linalg.LinAlgError(f"Conjugate gradients did not converge in {MOST_STEPS:,} steps.")
 
 
+class RowSolver:
+    """Ordinary conjugate gradients on each row of a table, which may have a matrix of its own.
+
+    Attributes
+    ----------
+    solution, direction : (k, n) so far, and the next direction of search
+    sizes : (k, 1) the squared residuals, in the norm of the preconditioner
+    """
+
+    def __init__(
+        self,
+        times: Product,
+        precondition: Product,
+        right: np.ndarray,
+        first: np.ndarray | None = None,
+    ) -> None:
+        """``first`` is the preconditioned ``right``, if that is at hand."""
+        self._times, self._precondition, self._residuals = times, precondition, right.astype(float)
+        self.direction = precondition(right) if first is None else first
+        self.solution, self.sizes = np.zeros(right.shape), _dots(right, self.direction)
+
+    def step(self, active: np.ndarray) -> np.ndarray:
+        """Returns the (k, 1) lengths. Rows that are not ``active`` stand still."""
+        image = self._times(self.direction)
+        lengths = active * self.sizes / np.where(active, _dots(self.direction, image), 1)
+        self.solution += lengths * self.direction
+        self._residuals -= lengths * image
+        search, last = self._precondition(self._residuals), np.where(active, self.sizes, np.inf)
+        self.sizes = _dots(self._residuals, search)
+        self.direction = search + self.sizes / last * self.direction
+        return lengths
+
+
+def _dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", left, right, dtype=float)[:, None]
+
+
 def _whitener(gram: np.ndarray) -> np.ndarray:
     """A (c, rank) array ``W`` for which ``W' gram W`` is the identity."""
     diagonal = gram.diagonal()

@@ -1,6 +1,8 @@
 """A fixed matrix cut into each group's own dense block, and the few columns that groups share."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +25,11 @@ class Pattern:
     groups: np.ndarray
     columns: np.ndarray
 
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """Orthonormal columns with the span of ``matrix``."""
+        return np.linalg.qr(self.matrix)[0]
+
 
 @dataclass(frozen=True, eq=False)
 class FixedBlocks:
@@ -37,6 +44,14 @@ class FixedBlocks:
     patterns: tuple[Pattern, ...]
     shared: np.ndarray
     transform: sparse.csr_array
+
+    @cached_property
+    def freedom(self) -> np.ndarray:
+        """What its own fixed effects leave of each group's records."""
+        result = np.zeros(self.shared.shape[1])
+        for pattern in self.patterns:
+            result[pattern.groups] = len(pattern.rows) - pattern.matrix.shape[1]
+        return result
 
     @classmethod
     def of(cls, fixed: sparse.sparray, cells: Cells) -> tuple["FixedBlocks", sparse.csc_array]:
@@ -64,6 +79,24 @@ class FixedBlocks:
         tables = np.array([cells.table(column) for column in shared.T]).reshape(-1, *cells.shape)
         patterns = _patterns(matrix, groups[:count], cells)
         return cls(patterns, tables, sparse.csr_array(transform)), matrix
+
+
+def absorbed(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """(k, n) values, each row less its fit to (n, p) orthonormal columns."""
+    return values - np.dot(values @ basis, basis.T)
+
+
+def absorbing(patterns: Sequence[Pattern], n_rows: int) -> Callable[[np.ndarray], np.ndarray]:
+    """`absorbed` for a table with a pattern for each row. Cells with no record become zero."""
+    masks = np.zeros((len(patterns), n_rows))
+    bases = np.zeros((len(patterns), max(own.basis.shape[1] for own in patterns), n_rows))
+    for mask, basis, own in zip(masks, bases, patterns, strict=True):
+        mask[own.rows], basis[: own.basis.shape[1], own.rows] = 1, own.basis.T
+
+    def project(table: np.ndarray) -> np.ndarray:
+        return table * masks - np.einsum("tp,tpn->tn", np.einsum("tn,tpn->tp", table, bases), bases)
+
+    return project
 
 
 def owners(matrix: sparse.csc_array, groups: np.ndarray) -> np.ndarray:
@@ -129,13 +162,12 @@ def common_directions(patterns: list[Pattern], n_rows: int) -> np.ndarray:
     """(c, rows) combinations of a constant and the first pattern's columns that all contain."""
     candidates = np.full((1, n_rows), n_rows**-0.5)
     if len(patterns[0].rows) == n_rows:
-        candidates = np.vstack([candidates, np.linalg.qr(patterns[0].matrix)[0].T])
+        candidates = np.vstack([candidates, patterns[0].basis.T])
     _, lengths, candidates = np.linalg.svd(candidates, full_matrices=False)
     candidates = candidates[lengths > 1e-6]
     outside = np.zeros((len(candidates), len(candidates)))
     for pattern in patterns:
-        basis, left = np.linalg.qr(pattern.matrix)[0], candidates[:, pattern.rows]
-        left -= left @ basis @ basis.T
+        left = absorbed(candidates[:, pattern.rows], pattern.basis)
         outside += left @ left.T
     distances, combinations = np.linalg.eigh(outside)
     return combinations[:, distances < 1e-13].T @ candidates

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 
 from gpmm.linalg.cells import Cells
 from gpmm.linalg.centred import CentredGenotypes, slices
+from gpmm.linalg.conjugate_gradients import RowSolver
 from gpmm.linalg.eigenbasis import NEGLIGIBLE, positive_eigenpairs
 from gpmm.linalg.threads import parallel
 
@@ -62,18 +63,14 @@ class Sketch:
 
     def refine(self, rows: np.ndarray, first: np.ndarray, strengths: np.ndarray) -> np.ndarray:
         """A few conjugate-gradient steps for each row, from its `divide`."""
-        rows = rows.astype(float)
-        result, direction, product = np.zeros_like(rows), first, _dots(rows, first)
-        for _ in range(_INNER_STEPS):
+
+        def times(direction: np.ndarray) -> np.ndarray:
             narrow = direction.T.astype(self.vectors.dtype)
-            image = direction + strengths * self._genotypes.normal_times(self._weights, narrow).T
-            length = product / _dots(direction, image)
-            result += length * direction
-            rows = rows - length * image
-            divided = self.divide(rows, strengths)
-            previous, product = product, _dots(rows, divided)
-            direction = divided + product / previous * direction
-        return result + length * direction
+            return direction + strengths * self._genotypes.normal_times(self._weights, narrow).T
+
+        solver = RowSolver(times, lambda left: self.divide(left, strengths), rows, first)
+        lengths = [solver.step(solver.sizes > 0) for _ in range(_INNER_STEPS)]
+        return solver.solution + lengths[-1] * solver.direction
 
 
 def _by_strips(work: Callable[[slice], Any], matrix: np.ndarray, others: int) -> list[Any]:
@@ -81,11 +78,6 @@ def _by_strips(work: Callable[[slice], Any], matrix: np.ndarray, others: int) ->
     width = matrix.shape[1]
     count = 1 if matrix.size * (others + 8) < _THREADED_FROM else 2 * -(-width // (2 * _STRIP))
     return parallel(work, slices(0, width, -(-width // count)))
-
-
-def _dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Row by row, and never quite zero, as they are divided by."""
-    return np.einsum("ij,ij->i", left, right, dtype=float)[:, None] + 1e-300
 
 
 def _sample(

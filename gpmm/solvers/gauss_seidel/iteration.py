@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from gpmm.covariance.scaling import Scaling
 from gpmm.design import Design, RandomTerm
+from gpmm.design.slopes import orthogonal_slopes
 from gpmm.linalg.threads import blas_threads
 from gpmm.machine import ELEMENTS
 from gpmm.solvers.base import Context, Cost, Solver
@@ -19,8 +21,7 @@ from gpmm.solvers.gauss_seidel.plan import BlockPlan, plan_blocks
 from gpmm.solvers.gauss_seidel.priors import Estimator, Prior
 from gpmm.solvers.gauss_seidel.residual import ResidualEstimator
 from gpmm.solvers.gauss_seidel.response import Response
-from gpmm.solvers.gauss_seidel.slopes import original_slopes, orthogonal_slopes
-from gpmm.solvers.solution import Solution
+from gpmm.solvers.solution import Component, Solution
 
 _MOST_STEPS = 20  # between two variance updates
 _HASTY_UPDATES = 15  # these follow rough solutions; a slower iteration needs finer ones
@@ -54,13 +55,11 @@ class IterativeSolver(Solver):
         seconds = 1200 * design.n_records / ELEMENTS + sum(part.seconds for part in parts)
         return Cost(seconds, own + sum(part.memory for part in parts))
 
+    @blas_threads()
     def solve(self, design: Design, options: Any, context: Context) -> Solution:
-        with blas_threads():
-            pairs = [orthogonal_slopes(term) for term in design.terms]
-            solution = self._solve(
-                replace(design, terms=tuple(t for t, _ in pairs)), options, context
-            )
-        terms = map(original_slopes, solution.terms, design.terms, (shear for _, shear in pairs))
+        pairs = [orthogonal_slopes(term) for term in design.terms]
+        solution = self._solve(replace(design, terms=tuple(t for t, _ in pairs)), options, context)
+        terms = map(_original_slopes, solution.terms, design.terms, (shear for _, shear in pairs))
         return replace(solution, terms=tuple(terms))
 
     def _solve(self, design: Design, options: Any, context: Context) -> Solution:
@@ -150,3 +149,18 @@ def _iterate(
             return updated, True, iteration
         priors = following
     return updated, False, options.max_iter
+
+
+def _original_slopes(part: Component, term: RandomTerm, shear: np.ndarray | None) -> Component:
+    """The estimates for ``term``, from those for its `orthogonal_slopes`."""
+    if shear is None:
+        return part
+    assert part.effects is not None and isinstance(part.covariance, np.ndarray)
+    effects = (part.effects.reshape(-1, len(shear)) @ shear.T).reshape(part.effects.shape)
+    if term.given is not None and term.given.held:
+        return Component(term.given.covariance, effects)
+    assert part.boundary is not None
+    mixed, scaling = shear != 0, Scaling(np.ones_like(shear), shear)
+    boundary = mixed @ part.boundary @ mixed.T
+    np.fill_diagonal(boundary, ~(mixed @ ~part.boundary.diagonal()))
+    return Component(scaling.covariance(part.covariance), effects, boundary=boundary)

@@ -31,7 +31,7 @@ class Rotation(NamedTuple):
         return cls(basis.values, single(basis.vectors), curves, nodes)
 
 
-class Block(NamedTuple):
+class TraitBlock(NamedTuple):
     """T traits on the same n rows of the table, along one term's eigenvectors of those rows.
 
     Attributes
@@ -65,10 +65,10 @@ class Block(NamedTuple):
         shared: np.ndarray,
         leading: np.ndarray,
         recorded: np.ndarray,
-    ) -> "Block":
+    ) -> "TraitBlock":
         """``shared`` is (s, traits, rows), ``leading`` (m, rows), ``recorded`` (traits, rows)."""
         cells, vectors = np.ix_(pattern.groups, pattern.rows), basis.vectors
-        fixed, leading = np.linalg.qr(pattern.matrix)[0].T, leading[:, pattern.rows]
+        fixed, leading = pattern.basis.T, leading[:, pattern.rows]
         absorbed = leading @ fixed.T
         return cls(
             traits=pattern.groups,

@@ -19,7 +19,7 @@ from numpy.random import Generator
 
 from gpmm.linalg.dense_kernels import kernel
 from gpmm.solvers.megalmm import factor_step, horseshoe, missing, moves, trait_step
-from gpmm.solvers.megalmm.blocks import Block, single
+from gpmm.solvers.megalmm.blocks import TraitBlock, single
 from gpmm.solvers.megalmm.factor_step import term_part
 from gpmm.solvers.megalmm.model import FactorModel, Term
 from gpmm.solvers.megalmm.parameters import Parameters
@@ -158,7 +158,7 @@ class Chain:
 
 
 @kernel
-def _list_of(block: Block) -> Any:
+def _list_of(block: TraitBlock) -> Any:
     """Filled from Python, a typed list would compile its methods anew in every process."""
     blocks = List()
     blocks.append(block)
@@ -166,5 +166,5 @@ def _list_of(block: Block) -> Any:
 
 
 @kernel
-def _append(blocks: Any, block: Block) -> None:
+def _append(blocks: Any, block: TraitBlock) -> None:
     blocks.append(block)

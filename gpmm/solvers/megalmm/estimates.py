@@ -17,13 +17,11 @@ _LISTED_TRAITS = 100  # up to here, every covariance entry gets its standard dev
 
 
 def assemble(design: Design, sampler: Sampler) -> Solution:
-    model, scales = sampler.model, sampler.model.scales
-    draws = [draw for summary in sampler.summaries for draw in summary.draws]
-    posterior = Posterior(model, draws, sampler.mean("shares"), sampler.mean("share products"))
+    model, draws, posterior = sampler.model, sampler.draws, Posterior(design, sampler)
     components = [_component(sampler, posterior, number) for number in range(model.n_terms + 1)]
     sizes, rhats = sampler.diagnostics()
     labels = [*(term.label for term in design.terms), "residual"]
-    tables = factor_tables(draws, scales)
+    tables = factor_tables(draws, model.scales)
     tables["diagnostics"] = {**monitored(model, labels), "ess": sizes, "rhat": rhats}
     notes, warnings = _remarks(sampler, tables["factors"]["active"], len(draws))
     return Solution(

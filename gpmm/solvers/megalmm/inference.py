@@ -1,29 +1,29 @@
 """Posterior variances, computed from the kept draws when they are asked for."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.random import Generator
-from scipy import sparse
 
+from gpmm.design import Design
 from gpmm.linalg.threads import blas_threads
 from gpmm.linalg.weighted_grams import inverse_variances
 from gpmm.machine import FLOPS, too_slow
 from gpmm.solvers.megalmm.model import FactorModel
+from gpmm.solvers.megalmm.sampler import Sampler
 from gpmm.solvers.megalmm.summary import Draw
-from gpmm.solvers.solution import Inference, ValuePart
+from gpmm.solvers.predictands import Predictands, PredictionErrors
+from gpmm.solvers.solution import ValuePart
 
 _SAMPLES = 1000  # of what the recorded individuals leave unexplained in the others
 
 
-class Posterior(Inference):
-    """Posterior variances. ``shares`` and ``products`` are the means of the traits' (t, terms + 1)
-    shares of variance and of their outer products."""
+class Posterior(PredictionErrors):
+    """Posterior variances, of effects and of the traits' shares of variance."""
 
-    def __init__(
-        self, model: FactorModel, draws: list[Draw], shares: np.ndarray, products: np.ndarray
-    ) -> None:
-        self._model, self._draws, self._shares, self._products = model, draws, shares, products
+    def __init__(self, design: Design, sampler: Sampler) -> None:
+        self.design, self._model, self._draws = design, sampler.model, sampler.draws
+        self._shares, self._products = sampler.mean("shares"), sampler.mean("share products")
 
     def heritabilities(self, terms: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         chosen = list(terms)
@@ -31,41 +31,18 @@ class Posterior(Inference):
         squares = self._products[:, chosen][:, :, chosen].sum(axis=(1, 2))
         return means, np.sqrt(np.maximum(squares - means**2, 0))
 
-    def fixed_covariance(self, combinations: sparse.csr_array) -> np.ndarray | None:
-        return self.combination_covariance({}, True, combinations)
-
-    def fixed_variances(self, combinations: sparse.csr_array) -> np.ndarray | None:
-        return self.combination_variances({}, True, combinations)
-
-    def combination_variances(
-        self,
-        terms: Mapping[int, sparse.csr_array],
-        force: bool,
-        fixed: sparse.csr_array | None = None,
-    ) -> np.ndarray | None:
-        draws = self._combinations(terms, force, fixed)
-        return None if draws is None else draws.var(axis=1, ddof=1)
-
-    def combination_covariance(
-        self,
-        terms: Mapping[int, sparse.csr_array],
-        force: bool,
-        fixed: sparse.csr_array | None = None,
-    ) -> np.ndarray | None:
-        draws = self._combinations(terms, force, fixed)
-        return None if draws is None else np.atleast_2d(np.cov(draws))
-
-    def total_variances(self, parts: Sequence[ValuePart]) -> np.ndarray | None:
-        if any((part.levels < 0).any() for part in parts):
+    def errors(self, wanted: Predictands) -> np.ndarray | None:
+        cells = sum(rows.shape[1] for rows in wanted.terms.values())
+        if (flops := self._flops(cells, wanted.force)) is None:
             return None
-        sums: dict[int, sparse.csr_array] = {}
-        for part in parts:
-            size, count = self._model.kinships[part.term].term.n_levels, len(part.groups)
-            columns = (part.groups * size + part.levels.reshape(len(part.levels), -1)).ravel()
-            entries = np.ones(len(columns)), (np.arange(len(columns)) % count, columns)
-            shape = count, self._model.kinships[part.term].term.incidence.shape[1]
-            sums[part.term] = sparse.csr_array(entries, shape) + sums.get(part.term, 0)
-        return self.combination_variances(sums, True)
+        working, rng = np.array([draw.fixed for draw in self._draws]), np.random.default_rng(0)
+        draws = wanted.fixed @ (self._model.fixed_map @ working.T)  # each up to a constant
+        with blas_threads(flops):
+            for term, rows in wanted.terms.items():
+                own = _TermDraws(self._model, self._draws, term, effects=False)
+                values = own.whole(np.unique(rows.indices % len(own.unexplained)), rng)
+                draws += np.column_stack([rows @ one.ravel(order="F") for one in values])
+        return np.atleast_2d(np.cov(draws)) if wanted.joint else draws.var(axis=1, ddof=1)
 
     def entry_covariance(self, entries: np.ndarray) -> np.ndarray | None:
         return np.atleast_2d(np.cov(self.entries(entries))) if len(self._draws) > 1 else None
@@ -83,7 +60,7 @@ class Posterior(Inference):
         return (np.array(values) * units).T
 
     def effect_variances(self, term: int, force: bool) -> np.ndarray | None:
-        source = self._model.kinships[term].term
+        source = self.design.terms[term]
         levels, groups = np.arange(source.n_effects), np.arange(source.n_groups)
         return self._variances([ValuePart(term, levels, groups)], force, effects=True)
 
@@ -94,23 +71,6 @@ class Posterior(Inference):
         """The work of a draw of so many values, or None if the draws are not to be made."""
         flops, count = 2.0 * cells * self._model.n_rows, len(self._draws)
         return None if count < 2 or too_slow(flops * count / FLOPS, force) else flops
-
-    def _combinations(
-        self, terms: Mapping[int, sparse.csr_array], force: bool, fixed: sparse.csr_array | None
-    ) -> np.ndarray | None:
-        """The (r, draws) values of some combinations, each up to a constant."""
-        if (flops := self._flops(sum(rows.shape[1] for rows in terms.values()), force)) is None:
-            return None
-        parts, rng = [], np.random.default_rng(0)
-        if fixed is not None:
-            working = np.array([draw.fixed for draw in self._draws])
-            parts.append(fixed @ (self._model.fixed_map @ working.T))
-        with blas_threads(flops):
-            for term, rows in terms.items():
-                draws = _TermDraws(self._model, self._draws, term, effects=False)
-                values = draws.whole(np.unique(rows.indices % len(draws.unexplained)), rng)
-                parts.append(np.column_stack([rows @ one.ravel(order="F") for one in values]))
-        return np.sum(parts, axis=0)
 
     def _variances(
         self, parts: Sequence[ValuePart], force: bool, effects: bool
@@ -156,11 +116,8 @@ class _TermDraws:
         prior = relationship.effect_variances() if effects else relationship.diagonal()
         explained = np.column_stack([np.einsum("ij,ij->i", matrix, matrix) for matrix in slopes])
         self.unexplained = np.maximum(prior[:, None] / kinship.scale - explained, 0)
-        self._slopes, self._markers, self._specific = (
-            [m.astype(np.float32) for m in slopes],
-            {},
-            None,
-        )
+        self._slopes = [matrix.astype(np.float32) for matrix in slopes]
+        self._markers, self._specific = {}, None
         if model.horseshoe == term:
             stacked = np.vstack([draw.marker_effects for draw in draws]).T / np.sqrt(kinship.scale)
             split = np.hsplit(convert(stacked).astype(np.float32), len(draws))

@@ -17,7 +17,7 @@ from gpmm.linalg.dense_kernels import (
     take_rows,
 )
 from gpmm.linalg.narrow import product
-from gpmm.solvers.megalmm.blocks import Block
+from gpmm.solvers.megalmm.blocks import TraitBlock
 from gpmm.solvers.megalmm.model import Term
 from gpmm.solvers.megalmm.parameters import Parameters
 from gpmm.solvers.megalmm.trait_step import curve_grams, normal_equations
@@ -25,7 +25,7 @@ from gpmm.solvers.megalmm.variances import weighted
 
 
 @kernel
-def draw_leading(state: Parameters, term: Term, blocks: list[Block], rng: Generator) -> None:
+def draw_leading(state: Parameters, term: Term, blocks: list[TraitBlock], rng: Generator) -> None:
     """Draws the factors along the m leading eigenvectors, given the recorded cells alone.
 
     There the prior is wide, and drawn cells would hold a factor to a small step from where it was.
@@ -77,7 +77,7 @@ def draw_leading(state: Parameters, term: Term, blocks: list[Block], rng: Genera
 
 @kernel
 def complete(
-    state: Parameters, term: Term, blocks: list[Block], previous: np.ndarray, rng: Generator
+    state: Parameters, term: Term, blocks: list[TraitBlock], previous: np.ndarray, rng: Generator
 ) -> None:
     """Extends incomplete blocks' residuals to all rows: a prior draw, corrected by kriging.
 

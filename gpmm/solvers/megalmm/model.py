@@ -7,7 +7,7 @@ import numpy as np
 from gpmm.design import Design
 from gpmm.linalg.eigenbasis import Eigenbasis
 from gpmm.linalg.fixed_blocks import Pattern, common_directions, from_orthonormal
-from gpmm.solvers.megalmm.blocks import FEW_GAPS, Block, Rotation, plan_patterns, single
+from gpmm.solvers.megalmm.blocks import FEW_GAPS, Rotation, TraitBlock, plan_patterns, single
 from gpmm.solvers.traits.individuals import Kinship, arrange
 from gpmm.solvers.traits.phenotypes import Phenotypes
 
@@ -61,7 +61,7 @@ class FactorModel:
         a difference in the last ones, and so depend on the units.
     recorded : (traits, rows) booleans
     incomplete : the traits that have missing cells, those with the most first
-    bases, terms, blocks : each term's eigenbasis, `Term` and list of `Block`
+    bases, terms, blocks : each term's eigenbasis, `Term` and list of `TraitBlock`
     in_factors : whether each term, and last the residual, has a Gaussian part in the factors
     horseshoe : the term whose marker effects on the factors are horseshoe, or None
     reflects : whether some iterations reflect in place of drawing; see `Chain`
@@ -97,7 +97,7 @@ class FactorModel:
         self.priors = Priors(scale, scale * np.sqrt(self.n_markers))
         self.bases: list[Eigenbasis] = []
         self.terms: list[Term] = []
-        self.blocks: list[list[Block]] = []
+        self.blocks: list[list[TraitBlock]] = []
         absorbed = common_directions(patterns, self.n_rows)
         for kinship in self.kinships:
             self._add_term(kinship, patterns, shared, absorbed)
@@ -126,7 +126,7 @@ class FactorModel:
             if len(pattern.rows) < n:
                 basis = Eigenbasis(matrix[np.ix_(pattern.rows, pattern.rows)])
                 own = Rotation.of(basis, len(pattern.groups))
-            blocks.append(Block.of(pattern, basis, own, shared, leading, self.recorded))
+            blocks.append(TraitBlock.of(pattern, basis, own, shared, leading, self.recorded))
         self.bases.append(whole)
         self.terms.append(
             Term(

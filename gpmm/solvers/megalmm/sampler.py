@@ -14,7 +14,7 @@ from gpmm.solvers.megalmm.diagnostics import diagnose
 from gpmm.solvers.megalmm.model import FactorModel
 from gpmm.solvers.megalmm.options import MegaLmmOptions
 from gpmm.solvers.megalmm.parameters import starting_point
-from gpmm.solvers.megalmm.summary import Summary
+from gpmm.solvers.megalmm.summary import Draw, Summary
 
 _SKETCH = 64  # the least rank at which covariances are averaged; exact up to this many traits
 _PARALLEL_SECONDS = 2e-4  # shorter iterations spend most of their time in the interpreter
@@ -35,10 +35,13 @@ class Sampler:
         self.summaries: list[Summary] = []
         self._diagnostics: tuple[np.ndarray, np.ndarray] | None = None
 
+    @property
+    def draws(self) -> list[Draw]:
+        return [draw for summary in self.summaries for draw in summary.draws]
+
     def copy(self) -> "Sampler":
         """A sampler that can go on without changing this one."""
-        draws = (draw for summary in self.summaries for draw in summary.draws)
-        constant = [self.model, self.model.response, *draws]
+        constant = [self.model, self.model.response, *self.draws]
         return copy.deepcopy(self, {id(item): item for item in constant})
 
     def advance(self, iterations: int, context: Context) -> None:

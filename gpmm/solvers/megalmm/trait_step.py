@@ -23,7 +23,7 @@ from gpmm.linalg.dense_kernels import (
     weighted_inner,
 )
 from gpmm.linalg.narrow import product
-from gpmm.solvers.megalmm.blocks import CHUNK, Block
+from gpmm.solvers.megalmm.blocks import CHUNK, TraitBlock
 from gpmm.solvers.megalmm.horseshoe import horseshoe_draw
 from gpmm.solvers.megalmm.model import Term
 from gpmm.solvers.megalmm.parameters import Parameters
@@ -32,7 +32,7 @@ from gpmm.solvers.megalmm.variances import draw_trait_variances, weighted, weigh
 
 @kernel
 def update_traits(
-    state: Parameters, term: Term, blocks: list[Block], reflect: bool, rng: Generator
+    state: Parameters, term: Term, blocks: list[TraitBlock], reflect: bool, rng: Generator
 ) -> None:
     """Draws loadings, own fixed effects, variances, and the imputed cells.
 
@@ -72,7 +72,7 @@ def update_traits(
 
 
 @kernel
-def curve_grams(block: Block, regressors: np.ndarray) -> np.ndarray:
+def curve_grams(block: TraitBlock, regressors: np.ndarray) -> np.ndarray:
     """The regressors' cross-products under each weight curve, if the block has more traits."""
     curves = block.rotation.curves
     return weighted_grams(curves[: len(curves) * (len(block.traits) > len(curves))], regressors)
@@ -82,7 +82,7 @@ def curve_grams(block: Block, regressors: np.ndarray) -> np.ndarray:
 def normal_equations(
     state: Parameters,
     term: int,
-    block: Block,
+    block: TraitBlock,
     traits: np.ndarray,
     regressors: np.ndarray,
     by_curve: np.ndarray,
@@ -158,7 +158,7 @@ def _reflect_regressions(
 def _impute(
     state: Parameters,
     term: Term,
-    block: Block,
+    block: TraitBlock,
     start: int,
     left: np.ndarray,
     reflect: bool,
@@ -183,7 +183,7 @@ def _impute(
 
 
 @kernel
-def update_shared(state: Parameters, term: Term, blocks: list[Block], rng: Generator) -> None:
+def update_shared(state: Parameters, term: Term, blocks: list[TraitBlock], rng: Generator) -> None:
     """Draws the fixed effects that traits share, by generalised least squares on the residuals."""
     count = len(blocks[0].shared)
     precision, change = np.zeros((count, count)), np.zeros(count)
@@ -208,7 +208,7 @@ def update_shared(state: Parameters, term: Term, blocks: list[Block], rng: Gener
 
 
 @kernel
-def set_responses(blocks: list[Block], table: np.ndarray, shared: np.ndarray) -> None:
+def set_responses(blocks: list[TraitBlock], table: np.ndarray, shared: np.ndarray) -> None:
     """Fills the blocks' responses from a (traits, rows) table and the shared fixed effects."""
     for block in blocks:
         for start in range(0, len(block.traits), CHUNK):

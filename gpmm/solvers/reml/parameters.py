@@ -90,9 +90,8 @@ class ParameterSpace:
         self.blocks: list[ParameterBlock] = []
         self.size = self.n_directions = 0
         for component, declared in zip(components, design.components, strict=True):
-            self._append(
-                component, declared.given, scaling_of(component, design.response, magnitudes)
-            )
+            scaling = scaling_of(declared, component, design.response, magnitudes)
+            self._append(component, declared.given, scaling)
         self.lower = np.full(self.size, -MAX_AUTOCORRELATION)
         self.upper, self.free = -self.lower, np.ones(self.size, bool)
         for block in self.estimated:

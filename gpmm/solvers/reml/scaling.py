@@ -2,9 +2,10 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from gpmm.covariance.scaling import Scaling
+from gpmm.design import RandomTerm, Residual
+from gpmm.design.slopes import orthogonal_slopes
 from gpmm.relationships.component import VarianceComponent
 
 
@@ -16,22 +17,25 @@ def without_variation(
     return np.bincount(component.structure_levels, excess, component.structure.size) <= 0
 
 
-def scaling_of(own: VarianceComponent, response: np.ndarray, magnitudes: np.ndarray) -> Scaling:
+def scaling_of(
+    declared: RandomTerm | Residual,
+    own: VarianceComponent,
+    response: np.ndarray,
+    magnitudes: np.ndarray,
+) -> Scaling:
     """The scale at which a component alone would explain the variance of its records."""
-    size, shear, squares = own.structure.size, None, own.values**2
+    size, shear, levels = own.structure.size, None, own.structure_levels
+    reach = np.bincount(levels, own.values**2, size)
     if own.one_per_record:
-        totals = np.bincount(own.structure_levels, response**2, size)
-        reach = np.bincount(own.structure_levels, squares, size)
+        totals = np.bincount(levels, response**2, size)
     else:
-        places = (own.records, own.structure_levels)
-        loads = sparse.csr_array((squares, places), (own.n_records, size))
-        totals, reach = (loads > 0).T @ response**2, loads.sum(axis=0)
-        same_level = np.all((np.diff(own.records) > 0) | (np.diff(own.levels) == 0))
-        if own.structure.semidefinite and same_level and np.any(own.values != 1):
-            slopes = sparse.csr_array((own.values, places), loads.shape)
-            root, failed = lapack.dpotrf((slopes.T @ slopes).toarray())
-            if not failed and np.all(root.diagonal() ** 2 > 1e-14 * reach):
-                shear, reach = np.linalg.inv(root) * root.diagonal(), root.diagonal() ** 2
+        entries = sparse.csr_array((own.values**2, (own.records, levels)), (own.n_records, size))
+        totals = (entries > 0).T @ response**2
+    if isinstance(declared, RandomTerm) and np.any(own.values != 1):
+        orthogonal, found = orthogonal_slopes(declared)
+        left = np.bincount(orthogonal.groups % size, orthogonal.incidence.data**2, size)
+        if found is not None and np.all(left > 1e-14 * reach):
+            shear, reach = found, left
     known = ~without_variation(own, response, magnitudes) & (reach > 0) & (totals > 0)
     variances = np.ones(size)
     if known.any():

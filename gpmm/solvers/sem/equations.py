@@ -4,17 +4,18 @@ Everything lies along the eigenvectors of the kinship on all rows. There a compl
 covariance is diagonal, and its inverse preconditions the traits that have missing cells.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from gpmm.linalg.centred import slices
+from gpmm.linalg.conjugate_gradients import Product, RowSolver
 from gpmm.linalg.eigenbasis import Eigenbasis
-from gpmm.linalg.fixed_blocks import Pattern
+from gpmm.linalg.fixed_blocks import Pattern, absorbed, absorbing
 
 _CHUNK = 128
-
-Operator = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Covariates:
         return slopes @ (self.smoothers * self.indices) - own
 
 
-class Equations:
+class OneTraitEquations:
     """Solves ``M V M x = M y``, where ``M`` keeps a trait's rows and removes its fixed effects.
 
     Attributes
@@ -77,75 +78,45 @@ class Equations:
 
         Covariates add their own covariance to ``V``, since their slopes are random.
         """
+
+        def iterate(traits: np.ndarray, project: Product) -> np.ndarray:
+            def times(dual: np.ndarray) -> np.ndarray:
+                if covariates is None:
+                    return project(variances * dual)
+                return project(
+                    variances * dual + covariates.values(covariates.slopes(dual, traits), traits)
+                )
+
+            variances = 1 + heritabilities[traits, None] * (self._basis.values - 1)
+            solver = RowSolver(times, lambda left: project(left / variances), values[traits])
+            start, steps = np.maximum(solver.sizes, 1e-300), 0
+            # A trait that is done stands still, so no result depends on its neighbours.
+            while (active := solver.sizes > self._tol**2 * start).any() and steps < self._max_iter:
+                solver.step(active)
+                steps += 1
+            self.iterations = max(self.iterations, steps)
+            self.error = max(self.error, float(np.sqrt(np.abs(solver.sizes / start).max())))
+            return solver.solution
+
         result = np.empty_like(values)
         for traits, project in self._chunks():
-            variances = 1 + heritabilities[traits, None] * (self._basis.values - 1)
-            result[traits] = self._iterate(values[traits], variances, project, covariates, traits)
+            result[traits] = iterate(traits, project)
         return result
 
-    def _iterate(
-        self,
-        residuals: np.ndarray,
-        variances: np.ndarray,
-        project: Operator,
-        covariates: Covariates | None,
-        traits: np.ndarray,
-    ) -> np.ndarray:
-        solution, direction = np.zeros_like(residuals), project(residuals / variances)
-        size = _dots(residuals, direction)
-        start, steps = np.maximum(size, 1e-300), 0
-        while (active := size > self._tol**2 * start).any() and steps < self._max_iter:
-            image = variances * direction
-            if covariates is not None:
-                image += covariates.values(covariates.slopes(direction, traits), traits)
-            image = project(image)
-            # A trait that is done stands still, so no result depends on its neighbours.
-            length = active * size / np.where(active, _dots(direction, image), 1)
-            solution += length * direction
-            residuals -= length * image
-            preconditioned, last = project(residuals / variances), np.where(active, size, np.inf)
-            size = _dots(residuals, preconditioned)
-            direction *= size / last
-            direction += preconditioned
-            steps += 1
-        self.iterations = max(self.iterations, steps)
-        self.error = max(self.error, float(np.sqrt(np.abs(size / start).max())))
-        return solution
-
-    def _chunks(self) -> Iterator[tuple[np.ndarray, Operator]]:
+    def _chunks(self) -> Iterator[tuple[np.ndarray, Product]]:
         """Sets of traits that fit in the cache, each with its projection."""
-        n, incomplete = len(self._basis.values), []
+        vectors, incomplete = self._basis.vectors, []
         for pattern in self._patterns:
-            basis = np.linalg.qr(pattern.matrix)[0].T
-            if len(pattern.rows) < n:
-                incomplete += [(trait, pattern.rows, basis) for trait in pattern.groups]
+            if len(pattern.rows) < len(vectors):
+                incomplete += [(trait, pattern) for trait in pattern.groups]
                 continue
-            project = _without(basis @ self._basis.vectors)
-            for start in range(0, len(pattern.groups), _CHUNK):
-                yield pattern.groups[start : start + _CHUNK], project
-        for start in range(0, len(incomplete), _CHUNK):
-            members = incomplete[start : start + _CHUNK]
-            yield np.array([member[0] for member in members]), self._masked(members)
+            project = partial(absorbed, basis=vectors.T @ pattern.basis)
+            yield from (
+                (pattern.groups[span], project) for span in slices(0, len(pattern.groups), _CHUNK)
+            )
+        for span in slices(0, len(incomplete), _CHUNK):
+            traits, patterns = zip(*incomplete[span], strict=True)
+            yield np.array(traits), partial(self._on_rows, absorbing(patterns, len(vectors)))
 
-    def _masked(self, members: list[tuple[int, np.ndarray, np.ndarray]]) -> Operator:
-        vectors, width = self._basis.vectors, max(len(member[2]) for member in members)
-        masks = np.zeros((len(members), len(vectors)))
-        bases = np.zeros((len(members), width, masks.shape[1]))
-        for index, (_, rows, basis) in enumerate(members):
-            masks[index, rows] = 1
-            bases[index][: len(basis), rows] = basis
-
-        def project(values: np.ndarray) -> np.ndarray:
-            on_rows = values @ vectors.T * masks
-            on_rows -= np.einsum("tp,tpn->tn", np.einsum("tn,tpn->tp", on_rows, bases), bases)
-            return on_rows @ vectors
-
-        return project
-
-
-def _without(basis: np.ndarray) -> Operator:
-    return lambda values: values - np.dot(values @ basis.T, basis)
-
-
-def _dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", left, right)[:, None]
+    def _on_rows(self, project: Product, values: np.ndarray) -> np.ndarray:
+        return project(values @ self._basis.vectors.T) @ self._basis.vectors

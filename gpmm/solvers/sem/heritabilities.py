@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from gpmm.linalg.eigenbasis import Eigenbasis
-from gpmm.linalg.fixed_blocks import Pattern
+from gpmm.linalg.fixed_blocks import FixedBlocks, Pattern, absorbed
 
 _LOGITS = np.linspace(-6, 6, 121)
 LEAST_HERITABILITY, MOST_HERITABILITY = special.expit(_LOGITS[[0, -1]])
@@ -47,18 +47,14 @@ class OneTraitReml:
     approximate : the traits of the larger patterns, which use the eigenvectors of all rows
     """
 
-    def __init__(
-        self, patterns: tuple[Pattern, ...], kinship: np.ndarray, whole: Eigenbasis
-    ) -> None:
-        sizes = np.array([len(pattern.rows) for pattern in patterns])
+    def __init__(self, fixed: FixedBlocks, kinship: np.ndarray, whole: Eigenbasis) -> None:
+        sizes = np.array([len(pattern.rows) for pattern in fixed.patterns])
         distinct, counts = np.unique(sizes, return_counts=True)
         affordable = np.cumsum(counts * distinct**3.0) <= max(EXACT_WORK, len(kinship) ** 3 / 2)
         largest = distinct[affordable].max(initial=0)
-        self._whole, self._exact = whole, []
-        self._freedom = np.zeros(sum(len(pattern.groups) for pattern in patterns))
+        self._whole, self._exact, self._freedom = whole, [], fixed.freedom
         self.approximate = np.ones(len(self._freedom), dtype=bool)
-        for pattern in patterns:
-            self._freedom[pattern.groups] = len(pattern.rows) - pattern.matrix.shape[1]
+        for pattern in fixed.patterns:
             if len(pattern.rows) <= largest:
                 self._exact.append((pattern, *_contrasts(pattern, kinship)))
                 self.approximate[pattern.groups] = False
@@ -83,10 +79,7 @@ class OneTraitReml:
 
 def _contrasts(pattern: Pattern, kinship: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The kinship's eigenvalues and eigenvectors in the space that the fixed columns leave."""
-    basis = np.linalg.qr(pattern.matrix)[0]
-    matrix = kinship[np.ix_(pattern.rows, pattern.rows)]
+    matrix, (_, count) = kinship[np.ix_(pattern.rows, pattern.rows)], pattern.basis.shape
     matrix[np.diag_indices_from(matrix)] += 1  # leaves the eigenvalue zero to those columns alone
-    matrix -= basis @ (basis.T @ matrix)
-    matrix -= matrix @ basis @ basis.T
-    found, count = Eigenbasis(matrix), basis.shape[1]
+    found = Eigenbasis(absorbed(absorbed(matrix, pattern.basis).T, pattern.basis))
     return np.maximum(found.values[count:] - 1, 0), found.vectors[:, count:]

@@ -11,7 +11,7 @@ from gpmm.linalg.threads import blas_threads
 from gpmm.machine import ELEMENTS, FLOPS
 from gpmm.solvers.base import Capabilities, Context, Cost, Solver
 from gpmm.solvers.options import Options, option
-from gpmm.solvers.sem.equations import Equations
+from gpmm.solvers.sem.equations import OneTraitEquations
 from gpmm.solvers.sem.heritabilities import (
     EXACT_WORK,
     LEAST_HERITABILITY,
@@ -100,12 +100,12 @@ def _solve(
     phenotypes: Phenotypes, kinship: Kinship, options: SemOptions, context: Context
 ) -> Solution:
     context.advance("decomposing the kinship", 0)
-    matrix, patterns, scales = kinship.matrix(), phenotypes.fixed.patterns, phenotypes.scales
+    matrix, fixed, scales = kinship.matrix(), phenotypes.fixed, phenotypes.scales
     basis = Eigenbasis(matrix.copy())
     replicated = len({hash(row.tobytes()) for row in matrix}) < len(matrix)
-    estimator = OneTraitReml(patterns, matrix, basis)
+    estimator = OneTraitReml(fixed, matrix, basis)
     del matrix
-    equations = Equations(patterns, basis, options.tol, options.max_iter)
+    equations = OneTraitEquations(fixed.patterns, basis, options.tol, options.max_iter)
     response = phenotypes.standardised @ basis.vectors
     factors = min(options.factors, len(response) - 1, response.shape[1])
     context.advance("fitting the traits", 0)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from gpmm.covariance import FactorForm
-from gpmm.solvers.sem.equations import Covariates, Equations
+from gpmm.solvers.sem.equations import Covariates, OneTraitEquations
 from gpmm.solvers.sem.heritabilities import OneTraitReml, reml_heritabilities
 
 
@@ -31,7 +31,7 @@ def run_stages(
     response: np.ndarray,
     eigenvalues: np.ndarray,
     estimator: OneTraitReml,
-    equations: Equations,
+    equations: OneTraitEquations,
     factors: int,
     replicated: bool,
 ) -> Stages:

@@ -24,9 +24,7 @@ class Phenotypes:
         self._cells = cells
         self.fixed, working = FixedBlocks.of(design.fixed, cells)
         self._absorption = Absorption(sparse.csr_array(working))
-        freedom = np.zeros(cells.n_groups)
-        for pattern in self.fixed.patterns:
-            freedom[pattern.groups] = len(pattern.rows) - pattern.matrix.shape[1]
+        freedom = self.fixed.freedom
         sizes = np.abs(cells.table(design.response)).max(axis=1)
         self.scales = np.ones(cells.n_groups)
         for _ in range(3 if len(self.fixed.shared) else 1):  # the first weights can be far off

@@ -1,6 +1,6 @@
-"""Random slopes are fitted about their covariates' means, so that no origin matters.
+"""Random slopes about their covariates' means, so that no origin matters to a fit.
 
-Bounds, bending and THGS's weights all act on single variances and correlations. A slope on
+Steps, bounds, bending and THGS's weights all act on single variances and correlations. A slope on
 calendar years would correlate with its intercept by all but exactly minus one.
 """
 
@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from gpmm.design import RandomTerm
-from gpmm.solvers.solution import Component
+from gpmm.covariance.scaling import Scaling
+from gpmm.design.model import RandomTerm
 
 
 def orthogonal_slopes(term: RandomTerm) -> tuple[RandomTerm, np.ndarray | None]:
@@ -41,26 +41,8 @@ def orthogonal_slopes(term: RandomTerm) -> tuple[RandomTerm, np.ndarray | None]:
     places = rows, (copies * size + ks) * term.n_levels + levels
     given = term.given
     if given is not None:
-        given = replace(given, covariance=_congruent(np.linalg.inv(shear), given.covariance))
+        given = replace(
+            given, covariance=Scaling(np.ones_like(shear), shear).matrix(given.covariance)
+        )
     incidence = sparse.csr_array((covariates[ks, rows], places), entries.shape)
     return replace(term, incidence=incidence, given=given), shear
-
-
-def original_slopes(part: Component, term: RandomTerm, shear: np.ndarray | None) -> Component:
-    """The estimates for ``term``, from those for its `orthogonal_slopes`."""
-    if shear is None:
-        return part
-    assert part.effects is not None and isinstance(part.covariance, np.ndarray)
-    effects = (part.effects.reshape(-1, len(shear)) @ shear.T).reshape(part.effects.shape)
-    if term.given is not None and term.given.held:
-        return Component(term.given.covariance, effects)
-    assert part.boundary is not None
-    mixed = shear != 0
-    boundary = mixed @ part.boundary @ mixed.T
-    np.fill_diagonal(boundary, ~(mixed @ ~part.boundary.diagonal()))
-    return Component(_congruent(shear, part.covariance), effects, boundary=boundary)
-
-
-def _congruent(transform: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    result = transform @ matrix @ transform.T
-    return (result + result.T) / 2
