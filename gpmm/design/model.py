@@ -156,9 +156,8 @@ class Residual:
     @property
     def record_weights(self) -> np.ndarray:
         """``weights``, or ones."""
-        return (
-            np.ones(len(self.groups)) if self.weights is None else np.asarray(self.weights, float)
-        )
+        given = self.weights
+        return np.ones(len(self.groups)) if given is None else np.asarray(given, float)
 
     @property
     def n_autocorrelations(self) -> int:

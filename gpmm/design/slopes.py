@@ -41,8 +41,7 @@ def orthogonal_slopes(term: RandomTerm) -> tuple[RandomTerm, np.ndarray | None]:
     places = rows, (copies * size + ks) * term.n_levels + levels
     given = term.given
     if given is not None:
-        given = replace(
-            given, covariance=Scaling(np.ones_like(shear), shear).matrix(given.covariance)
-        )
+        covariance = Scaling(np.ones_like(shear), shear).matrix(given.covariance)
+        given = replace(given, covariance=covariance)
     incidence = sparse.csr_array((covariates[ks, rows], places), entries.shape)
     return replace(term, incidence=incidence, given=given), shear

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gpmm.linalg import conjugate_gradients
-from gpmm.linalg.conjugate_gradients import solve_block
+from gpmm.linalg.conjugate_gradients import RowSolver, solve_block
 from gpmm.linalg.lanczos import Lanczos
 
 
@@ -46,3 +46,14 @@ def test_one_lanczos_run_serves_every_shift(size, rank):
         found = small.reshape(own.shape)
         np.testing.assert_allclose(np.sum(found**2, axis=1), np.sum(solved**2, axis=0), rtol=1e-8)
         np.testing.assert_allclose(found[0] @ runs.basis, solved[:, 0], atol=1e-5)
+
+
+def test_each_row_is_solved_with_its_own_matrix_and_an_idle_one_stands_still():
+    rng = np.random.default_rng(0)
+    roots, right = rng.normal(size=(3, 6, 12)), rng.normal(size=(3, 6))
+    matrices = roots @ roots.swapaxes(1, 2)
+    solver = RowSolver(lambda x: np.einsum("kij,kj->ki", matrices, x), lambda x: x / 2, right)
+    for _ in range(6):
+        solver.step(np.array([[True], [True], [False]]))
+    wanted = np.linalg.solve(matrices, right[..., None])[..., 0]
+    np.testing.assert_allclose(solver.solution, wanted * [[1], [1], [0]], atol=1e-9)

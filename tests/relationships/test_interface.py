@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gpmm import Genotypes, Pedigree, SingleStep, single_step_kinship
+from gpmm.design import MarkerBasis
 from gpmm.relationships import (
     Additive,
     AutoregressiveGrid,
@@ -162,3 +163,18 @@ def test_single_step_marker_effects_give_back_the_values_of_the_genotyped(settin
     typed = [list(relationship.ids).index(one) for one in genotypes.ids]
     scores = genotypes.centred() @ parts.effects + parts.constant + parts.polygenic[typed]
     assert_allclose(scores, values[typed], atol=1e-6)
+
+
+@pytest.mark.parametrize("levels", [np.arange(9), np.array([7, 2, 2, 5])])
+def test_a_marker_basis_keeps_its_products(levels):
+    rng = np.random.default_rng(0)
+    dosages = rng.choice([0, 1, 2, np.nan], (9, 30))
+    basis = MarkerBasis(Genotypes(dosages, range(9), range(30)))
+    centred, effects = (
+        np.nan_to_num(dosages - np.nanmean(dosages, axis=0)),
+        rng.normal(size=(30, 2)),
+    )
+    assert_allclose(basis.times(effects), centred @ effects, atol=1e-12)
+    assert_allclose(basis.covariance(levels), centred[levels] @ centred[levels].T, atol=1e-12)
+    assert_allclose(basis.diagonal(), np.sum(centred**2, axis=1))
+    assert_allclose(basis.spread(levels), centred[levels].var(axis=0, ddof=1).sum())

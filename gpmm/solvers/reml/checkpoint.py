@@ -4,8 +4,9 @@ import contextlib
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from gpmm.design import Design
 from gpmm.errors import FileFormatError, OptionError
+from gpmm.solvers.reml.checkpoint_migration import relationship_identity, rescaled
 from gpmm.solvers.reml.optimiser import Progress
 from gpmm.solvers.reml.parameters import ParameterSpace
 
@@ -26,11 +28,9 @@ class Checkpoint:
 
     def __init__(self, path: str, method: str, design: Design) -> None:
         self.path, self.method = Path(os.path.realpath(Path(path).expanduser())), method
-        digest = hashlib.sha256()
-        for piece in _identity(design):
-            is_array = isinstance(piece, np.ndarray)
-            digest.update(np.asarray(piece, float).tobytes() if is_array else repr(piece).encode())
-        self.fingerprint, self.signature = digest.hexdigest(), _signature(design)
+        self._design, self.signature, residual = design, _signature(design), design.residual
+        more = residual.sections, residual.known and residual.known.matrix.nnz, *residual.idle
+        self.fingerprint = _fingerprint(design, more)
 
     def read(self, space: ParameterSpace) -> tuple[Progress, History] | None:
         """None if there is no file yet."""
@@ -43,11 +43,10 @@ class Checkpoint:
                 if _FORMAT not in (start := file.read(64)):
                     raise ValueError
                 saved = json.loads(start + file.read())
-            method, fingerprint = saved["method"], saved["fingerprint"]
-            if (method, fingerprint) == (self.method, self.fingerprint) and np.allclose(
-                saved["signature"], self.signature, rtol=1e-8, atol=0
-            ):
-                return _progress(saved["progress"], space), list(map(dict, saved["history"]))
+            if (method := saved["method"]) == self.method and self._owns(saved):
+                progress = _progress(saved["progress"], space)
+                progress = progress if "signature" in saved else rescaled(progress, space)
+                return progress, list(map(dict, saved["history"]))
         except OSError as error:
             raise FileFormatError(f"Cannot read {self.path}: {error.strerror or error}.") from error
         except (ValueError, KeyError, TypeError) as error:
@@ -55,6 +54,14 @@ class Checkpoint:
                 f"{self.path} is not a REML checkpoint, or is damaged. Name another file."
             ) from error
         raise self.refusal(f"the method {method!r}") if method != self.method else self.refusal()
+
+    def _owns(self, saved: dict[str, Any]) -> bool:
+        if "signature" not in saved:
+            return saved["fingerprint"] == _fingerprint(
+                self._design, relationship_identity(self._design)
+            )
+        same = saved["fingerprint"] == self.fingerprint
+        return same and np.allclose(saved["signature"], self.signature, rtol=1e-8, atol=0)
 
     def refusal(self, owner: str = "another model or other data") -> OptionError:
         return OptionError(
@@ -104,6 +111,14 @@ def _progress(saved: dict[str, Any], space: ParameterSpace) -> Progress:
     )
 
 
+def _fingerprint(design: Design, more: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for piece in chain(_identity(design), more):
+        is_array = isinstance(piece, np.ndarray)
+        digest.update(np.asarray(piece, float).tobytes() if is_array else repr(piece).encode())
+    return digest.hexdigest()
+
+
 def _identity(design: Design) -> Iterator[Any]:
     """What defines the fit, besides its relationships."""
     residual = design.residual
@@ -116,7 +131,6 @@ def _identity(design: Design) -> Iterator[Any]:
         yield component.structure
         if given := component.given:
             yield from (given.covariance, given.held, given.autocorrelations)
-    yield from (residual.sections, residual.known and residual.known.matrix.nnz, *residual.idle)
 
 
 def _signature(design: Design) -> list[float]:

@@ -167,9 +167,8 @@ class Assembly:
             transform = transform.copy()
             transform.data[: equations.fixed.shape[1]] = 0
         data = equations.products[1] @ values
-        buffer[self._places] = products = self._congruent(
-            data, self._product, transform, self._rotated
-        )
+        products = self._congruent(data, self._product, transform, self._rotated)
+        buffer[self._places] = products
         buffer[self._fixed_places] += without_fixed
         for number, places in enumerate(self._prior_places):
             buffer[places] += equations.terms[number].prior(parameters[number][1])[0]

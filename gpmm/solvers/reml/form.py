@@ -65,10 +65,8 @@ class State(PredictionErrors):
 
     def variates(self, projected: np.ndarray) -> sparse.csr_array:
         """The (records, directions) working variates ``dV P y``."""
-        pairs = enumerate(self.components)
-        return sparse.hstack(
-            [own.variates(projected, *self.parameters[k]) for k, own in pairs], "csr"
-        )
+        each = [c.variates(projected, *self.parameters[k]) for k, c in enumerate(self.components)]
+        return sparse.hstack(each, format="csr")
 
     def predictions(self, projected: np.ndarray) -> list[np.ndarray]:
         """Each term's effects, given ``P y`` as a column."""

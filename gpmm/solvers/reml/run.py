@@ -25,12 +25,8 @@ class Run:
     """One fit's progress, and the ``notes`` on it for the summary."""
 
     def __init__(self, space: ParameterSpace, em: bool, context: Context) -> None:
-        self.space, self.progress, self.context, self.em = (
-            space,
-            Progress(space.start(), em),
-            context,
-            em,
-        )
+        self.space, self.em, self.context = space, em, context
+        self.progress = Progress(space.start(), em)
         self.notes: list[str] = []
         self._checkpoint: Checkpoint | None = None
 
@@ -59,9 +55,8 @@ class Run:
         def report(iterate: Iterate, change: float) -> None:
             row = ({"loglik": iterate.loglik} if form.exact else {}) | {"change": change}
             if checkpoint:  # first, so that a fit stopped from its progress bar loses nothing
-                checkpoint.write(
-                    progress, [*context.history, {"iteration": progress.iterations, **row}]
-                )
+                latest = {"iteration": progress.iterations, **row}
+                checkpoint.write(progress, [*context.history, latest])
             context.report(total=None, **row)
 
         optimiser.run(options.max_iter, report)

@@ -98,10 +98,8 @@ class _Reml(Solver):
         forget(design)
         optimiser = run.maximise(form, options, cost.seconds)
         found = estimates.solution(optimiser, optimiser.current, Uncertainty(optimiser.current))
-        notes = [f"The likelihood was evaluated in the {kind.name} form."] * kind.exact
-        return _prefaced(
-            replace(found, fixed=offset + found.fixed), [*notes, *run.notes], form, context
-        )
+        notes = [f"The likelihood was evaluated in the {kind.name} form."] * kind.exact + run.notes
+        return _prefaced(replace(found, fixed=offset + found.fixed), notes, form, context)
 
     def _plan(
         self, design: Design, options: RemlOptions, context: Context
@@ -140,8 +138,6 @@ def _generalised(design: Design, options: RemlOptions, context: Context) -> Solu
 
 
 def _prefaced(found: Solution, notes: list[str], form: Form, context: Context) -> Solution:
-    unused = context.client is not None and form.name not in ("markers", "iterative")
-    warning = [f"The Dask client was not used: the {form.name} form runs in this process."]
-    return replace(
-        found, notes=(*notes, *found.notes), warnings=(*warning * unused, *found.warnings)
-    )
+    unused = f"The Dask client was not used: the {form.name} form runs in this process."
+    warnings = [unused] * (context.client is not None and form.name not in ("markers", "iterative"))
+    return replace(found, notes=(*notes, *found.notes), warnings=(*warnings, *found.warnings))

@@ -60,9 +60,8 @@ class SparseState(ProjectedState):
     ) -> tuple[np.ndarray, np.ndarray]:
         (transform, _, factor), incidence = system or self._whole, self.equations.incidence
         padded = self._with_gaps(values)
-        solution = transform @ factor.solve(
-            transform.T @ (incidence.T @ (self._precision @ padded))
-        )
+        totals = transform.T @ (incidence.T @ (self._precision @ padded))
+        solution = transform @ factor.solve(totals)
         projected = self._precision @ (padded - incidence @ solution)
         return solution[: self.design.fixed.shape[1]], projected[: len(values)]
 
@@ -105,9 +104,8 @@ class SparseState(ProjectedState):
             return None
         unrecorded = summands_of(self, rest)
         if wanted.joint:
-            return self.fixed_errors(combinations, True) + sum(
-                s.partners @ s.picks.T for s in unrecorded
-            )
+            prior = sum(own.partners @ own.picks.T for own in unrecorded)
+            return self.fixed_errors(combinations, True) + prior
         priors = sum((own.partners * own.picks).sum(axis=1) for own in unrecorded)
         return self._solved(combinations, found) + priors
 
@@ -116,9 +114,8 @@ class SparseState(ProjectedState):
         blocks = [wanted.fixed, sparse.csr_array((len(wanted), self.equations.n_gaps))]
         rest: dict[int, sparse.csr_array] = {}
         for number, term in enumerate(self.equations.terms):
-            own = sparse.csr_array(
-                wanted.terms.get(number, (len(wanted), 0)), dtype=float, copy=True
-            )
+            none = sparse.csr_array((len(wanted), 0))
+            own = sparse.csr_array(wanted.terms.get(number, none), dtype=float, copy=True)
             variances = self.parameters.covariances[number].diagonal()
             own.data *= variances[own.indices // term.relationship.n_levels % len(variances)] > 0
             selected, unrecorded = term.select(own)

@@ -78,30 +78,35 @@ class OneTraitEquations:
 
         Covariates add their own covariance to ``V``, since their slopes are random.
         """
-
-        def iterate(traits: np.ndarray, project: Product) -> np.ndarray:
-            def times(dual: np.ndarray) -> np.ndarray:
-                if covariates is None:
-                    return project(variances * dual)
-                return project(
-                    variances * dual + covariates.values(covariates.slopes(dual, traits), traits)
-                )
-
-            variances = 1 + heritabilities[traits, None] * (self._basis.values - 1)
-            solver = RowSolver(times, lambda left: project(left / variances), values[traits])
-            start, steps = np.maximum(solver.sizes, 1e-300), 0
-            # A trait that is done stands still, so no result depends on its neighbours.
-            while (active := solver.sizes > self._tol**2 * start).any() and steps < self._max_iter:
-                solver.step(active)
-                steps += 1
-            self.iterations = max(self.iterations, steps)
-            self.error = max(self.error, float(np.sqrt(np.abs(solver.sizes / start).max())))
-            return solver.solution
-
         result = np.empty_like(values)
         for traits, project in self._chunks():
-            result[traits] = iterate(traits, project)
+            variances = 1 + heritabilities[traits, None] * (self._basis.values - 1)
+            result[traits] = self._iterate(values[traits], variances, project, covariates, traits)
         return result
+
+    def _iterate(
+        self,
+        values: np.ndarray,
+        variances: np.ndarray,
+        project: Product,
+        covariates: Covariates | None,
+        traits: np.ndarray,
+    ) -> np.ndarray:
+        def times(dual: np.ndarray) -> np.ndarray:
+            image = variances * dual
+            if covariates is not None:
+                image += covariates.values(covariates.slopes(dual, traits), traits)
+            return project(image)
+
+        solver = RowSolver(times, lambda left: project(left / variances), values)
+        start, steps = np.maximum(solver.sizes, 1e-300), 0
+        # A trait that is done stands still, so no result depends on its neighbours.
+        while (active := solver.sizes > self._tol**2 * start).any() and steps < self._max_iter:
+            solver.step(active)
+            steps += 1
+        self.iterations = max(self.iterations, steps)
+        self.error = max(self.error, float(np.sqrt(np.abs(solver.sizes / start).max())))
+        return solver.solution
 
     def _chunks(self) -> Iterator[tuple[np.ndarray, Product]]:
         """Sets of traits that fit in the cache, each with its projection."""
@@ -111,9 +116,8 @@ class OneTraitEquations:
                 incomplete += [(trait, pattern) for trait in pattern.groups]
                 continue
             project = partial(absorbed, basis=vectors.T @ pattern.basis)
-            yield from (
-                (pattern.groups[span], project) for span in slices(0, len(pattern.groups), _CHUNK)
-            )
+            for span in slices(0, len(pattern.groups), _CHUNK):
+                yield pattern.groups[span], project
         for span in slices(0, len(incomplete), _CHUNK):
             traits, patterns = zip(*incomplete[span], strict=True)
             yield np.array(traits), partial(self._on_rows, absorbing(patterns, len(vectors)))

@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import null_space
 
 import gpmm
 from gpmm.solvers import Context
 from tests.solvers.reml.awkward import MODELS, best_loglik, simulate
+from tests.solvers.reml.dense import share
 
 
 @pytest.mark.parametrize("seed", range(len(MODELS)))
@@ -32,6 +34,24 @@ def test_the_best_finite_maximum_is_preferred_to_a_spike():
     solution = gpmm.solve(simulate(160), "ai-reml")
     assert solution.converged and not solution.warnings
     assert solution.loglik == pytest.approx(-21.666, abs=1e-3)  # the dense search's best finite one
+
+
+def test_that_spike_has_no_top():
+    """Along a contrast on which those two lines agree, less residual variance is always better."""
+    design = simulate(160)
+    units, groups = design.residual.units, design.residual.groups
+    table = np.zeros((units.max() + 1, 4))
+    table[units, groups] = design.response
+    first, second = table[np.bincount(units) == 4]
+    contrast = 1 - (gap := first - second) * gap.sum() / (gap @ gap)  # it involves all four
+    contrast /= np.linalg.norm(contrast)
+    others, logliks = null_space(design.fixed.toarray().T), []  # REML's own contrasts of records
+    for left in (1e-6, 1e-8, 1e-10):
+        V = share(design.residual, np.eye(4) - (1 - left) * np.outer(contrast, contrast), ())
+        root = np.linalg.cholesky(others.T @ V @ others)
+        whitened = np.linalg.solve(root, design.response @ others)
+        logliks.append(-np.log(root.diagonal()).sum() - whitened @ whitened / 2)
+    assert np.diff(logliks) == pytest.approx(np.log(100) / 2, abs=0.01)
 
 
 def field(seed, trend):

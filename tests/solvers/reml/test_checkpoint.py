@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -85,3 +87,38 @@ def test_a_path_that_cannot_be_used(tmp_path):
     ]:
         with pytest.raises(gpmm.FileFormatError, match=words):
             gpmm.solve(design_of("markers"), "ai-reml", checkpoint=path)
+
+
+# The example trial after two iterations, as gpmm 0.1.0 wrote it. Never rewrite those files.
+RELEASED = {
+    "markers": {"random": "us(env):snp + env:rep", "residual": "diag(env)"},
+    "pedigree": {"random": "vm(line, A)"},
+    "kernel": {"random": "vm(line, K)"},
+    "field": {"random": "line + diag(env):ar1(row)", "residual": "env:ar1(row):ar1(col)"},
+    "fa": {"random": "fa(env, 1):snp"},
+    "slopes": {"random": "(row | family)"},
+}
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_checkpoint_of_the_first_release_resumes(tmp_path, name):
+    folder, model = Path(__file__).parents[3] / "data", RELEASED[name] | {"starts": 1}
+    data, calls = (
+        gpmm.read_table(folder / "pheno.csv"),
+        gpmm.read_genotypes(folder / "genotypes.bed"),
+    )
+    if "snp" in model["random"]:
+        model |= {"genotypes": calls, "id": "line"}
+    elif name == "pedigree":
+        model["kernels"] = {"A": gpmm.read_pedigree(folder / "pedigree.csv")}
+    elif name == "kernel":
+        model["kernels"] = {"K": gpmm.vanraden_kinship(calls)}
+    path = Path(shutil.copy(Path(__file__).parent / "checkpoints" / f"{name}.json", tmp_path))
+    before = path.read_text()
+    with pytest.raises(gpmm.OptionError, match="another model or other data"):
+        gpmm.fit("yield ~ env", data[1:], **model, checkpoint=path)
+    assert path.read_text() == before
+    found = gpmm.fit("yield ~ env", data, **model, checkpoint=path)
+    assert found.converged and "Resumed from the checkpoint at iteration 2" in found.summary()
+    assert found.history.loglik[:2].tolist() == [r["loglik"] for r in json.loads(before)["history"]]
+    assert found.loglik == pytest.approx(gpmm.fit("yield ~ env", data, **model).loglik, abs=1e-6)

@@ -37,9 +37,7 @@ class Model:
         self.scales = np.sqrt(weights / squares[residual.groups])
         self.response = self.scales * design.response
         self.fixed = sparse.csr_array(sparse.diags_array(self.scales) @ design.fixed)
-        self.terms = [
-            ScaledComponent(component, self.scales) for component in components_of(design)
-        ]
+        self.terms = [ScaledComponent(own, self.scales) for own in components_of(design)]
         self.products, self.context = 0, context
 
     def count_product(self) -> None:

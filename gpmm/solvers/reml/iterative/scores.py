@@ -66,9 +66,8 @@ class SimulatedScores(Scores):
         self._projected, joined = responses, np.hstack(quadratics)
         pairs = zip(model.terms, projection.covariances, strict=True)
         variates = sparse.hstack([term.variates(responses[:, 0], own, ()) for term, own in pairs])
-        return (joined[:, :1] - joined[:, 1:]) / 2, self._information(
-            projection, variates @ mixtures.toarray()
-        )
+        information = self._information(projection, variates @ mixtures.toarray())
+        return (joined[:, :1] - joined[:, 1:]) / 2, information
 
     def guess(self, projection: Projection) -> np.ndarray | None:
         return None if self._projected is None else self._projected[:, :1].copy()

@@ -58,9 +58,8 @@ class Simulation:
         term, covariance = self._model.design.terms[number], self._projection.covariances[number]
         batches = (np.array(self._effects(number, span)) for span in self._tracked("summing"))
         squares = np.asarray(sum(np.einsum("kegs,kegs->keg", b, b, dtype=float) for b in batches))
-        priors = np.outer(
-            term.relationship.effect_variances(), np.tile(covariance.diagonal(), term.copies)
-        )
+        by_group = np.tile(covariance.diagonal(), term.copies)
+        priors = np.outer(term.relationship.effect_variances(), by_group)
         return _error_variances(squares, priors, self._plan.samples)
 
     def _prior_variances(self, wanted: Predictands) -> np.ndarray:
@@ -71,9 +70,8 @@ class Simulation:
             groups, levels = np.divmod(entries.col, term.n_levels)
             chosen = np.zeros(len(wanted), np.intp)
             chosen[entries.row] = levels
-            mixtures = sparse.csr_array(
-                (entries.data, (entries.row, groups)), (len(wanted), term.n_groups)
-            )
+            shape = len(wanted), term.n_groups
+            mixtures = sparse.csr_array((entries.data, (entries.row, groups)), shape)
             own = sparse.csr_array(self._projection.covariances[number])
             covariance = sparse.kron(sparse.eye_array(term.copies), own, "csr")
             diagonal = self._model.terms[number].relationship.diagonal()

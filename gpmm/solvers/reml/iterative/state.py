@@ -40,9 +40,8 @@ class IterativeState(State):
 
     def effects(self) -> tuple[np.ndarray, list[np.ndarray]]:
         projection, response = self._projection, self.model.response[:, None]
-        projected = projection.solve(
-            response, 0, self._form.finish(projection), self.plan.accuracy
-        )[0]
+        guess = self._form.finish(projection)
+        projected = projection.solve(response, 0, guess, self.plan.accuracy)[0]
         fixed = projection.coefficients(response, projected)[:, 0]
         self.model.context = None  # the fit's progress bar is about to close
         return fixed, self.predictions(projected)
@@ -109,9 +108,8 @@ class IterativeState(State):
         error is that of ``t'y - w'u``, less what the records explain of it."""
         result, cross = prior_covariances(self, wanted)
         if wanted.fixed.nnz:
-            covariances = self._projection.times(
-                weights := self._projection.estimators(wanted.fixed)
-            )
+            weights = self._projection.estimators(wanted.fixed)
+            covariances = self._projection.times(weights)
             result += weights.T @ (covariances - 2 * cross)
             cross -= covariances
         solved, residuals = self._solve(cross, self.plan.accuracy**0.5)

@@ -19,6 +19,7 @@ def solution(form: LaplaceForm, optimiser: Optimiser) -> Solution:
     notes, warnings = remarks(design, state, form.search.eta(state.mode.effects))
     family, tables = state.mode.effects.family, {}
     mean = float(np.average(design.response, weights=form.search.weights))
+    implied = family.liability_variance(mean)
     if family.parameters:
         free = state.excess.of_family if len(family.coordinates) else np.zeros((0, 0))
         tables["family"] = {
@@ -28,9 +29,7 @@ def solution(form: LaplaceForm, optimiser: Optimiser) -> Solution:
         }
     return replace(
         linear,
-        residual=Component(
-            np.array([[family.liability_variance(mean)]]), label="implied by the family"
-        ),
+        residual=Component(np.array([[implied]]), label="implied by the family"),
         notes=(*linear.notes, *notes),
         warnings=(*linear.warnings, *warnings),
         tables=tables,

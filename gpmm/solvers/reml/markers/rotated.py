@@ -233,7 +233,5 @@ def _eliminate(
     rows, columns = block.part(slice(0, len(outer)))
     restated = outer.copy()
     restated[columns] -= _product(rows, weighted, transposed=True)
-    beyond = marker_variance * np.einsum("ij,ij->j", inner, inner) - np.einsum(
-        "ij,ij->j", rotated, weighted
-    )
-    return restated, beyond
+    prior = marker_variance * np.einsum("ij,ij->j", inner, inner)
+    return restated, prior - np.einsum("ij,ij->j", rotated, weighted)

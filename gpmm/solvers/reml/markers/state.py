@@ -119,10 +119,10 @@ class MarkerState(State):
     def errors(self, wanted: Predictands) -> np.ndarray | None:
         if not wanted.terms and wanted.fixed.shape[1] <= _KEPT_FIXED:
             return wanted.fixed_errors(self._fixed_covariance)
+        if wanted.joint and wanted.terms:
+            return self._by_products.errors(wanted)
         if wanted.joint:
-            return (
-                self._by_products.errors(wanted) if wanted.terms else self._covariance(wanted.fixed)
-            )
+            return self._covariance(wanted.fixed)
         varying = {}  # groups without variance add exactly nothing
         for term, weights in wanted.terms.items():
             kept = ~self._zero[self.layout.parameters(term)]
