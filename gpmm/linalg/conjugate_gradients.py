@@ -87,7 +87,7 @@ class RowSolver:
     ) -> None:
         """``first`` is the preconditioned ``right``, if that is at hand."""
         self._times, self._precondition, self._residuals = times, precondition, right.astype(float)
-        self.direction = precondition(right) if first is None else first
+        self.direction = (precondition(right) if first is None else first).astype(float)
         self.solution, self.sizes = np.zeros(right.shape), _dots(right, self.direction)
 
     def step(self, active: np.ndarray) -> np.ndarray:
@@ -98,7 +98,8 @@ class RowSolver:
         self._residuals -= lengths * image
         search, last = self._precondition(self._residuals), np.where(active, self.sizes, np.inf)
         self.sizes = _dots(self._residuals, search)
-        self.direction = search + self.sizes / last * self.direction
+        self.direction *= self.sizes / last
+        self.direction += search
         return lengths
 
 

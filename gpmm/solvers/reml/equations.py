@@ -21,6 +21,8 @@ from gpmm.solvers.reml.equation_blocks import EquationBlock
 from gpmm.solvers.reml.form import VarianceParameters
 from gpmm.solvers.reml.memo import components_of
 
+_Transforms = tuple[list[np.ndarray], sparse.csr_array, sparse.csr_array]
+
 
 class MixedModelEquations:
     """``C = T' W'R⁻¹W T + prior``, where ``T`` holds the roots of the terms' covariances.
@@ -134,6 +136,8 @@ class Factorised(NamedTuple):
 class Assembly:
     """Fills the buffer that is factorised, and reads traces from its selected inverse."""
 
+    _latest: tuple[VarianceParameters, _Transforms] | None = None
+
     def __init__(self, equations: MixedModelEquations) -> None:
         self.equations, plan = equations, equations.plan
         self._kernels, self.log_determinant = [], 0.0
@@ -153,6 +157,17 @@ class Assembly:
         self._fixed_places = self.plan.locate(*[np.arange(equations.fixed.shape[1])] * 2)
         self._prior_places = [self.plan.locate(*t.prior_entries) for t in equations.terms]
 
+    def transforms(self, parameters: VarianceParameters) -> _Transforms:
+        """The terms' roots, ``T``, and ``T`` without the fixed effects. The last are kept."""
+        if self._latest is None or self._latest[0] is not parameters:
+            equations, (*covariances, residual) = self.equations, parameters.covariances
+            pairs = zip(equations.terms, covariances, strict=True)
+            roots = [term.root(own, residual.diagonal().min()) for term, own in pairs]
+            of_random = (transform := equations.transform(roots)).copy()
+            of_random.data[: equations.fixed.shape[1]] = 0
+            self._latest = parameters, (roots, transform, of_random)
+        return self._latest[1]
+
     def factorise(
         self,
         values: np.ndarray,
@@ -163,9 +178,6 @@ class Assembly:
         """Given the values of the residual's classes."""
         equations, plan = self.equations, self.plan
         buffer = np.zeros(len(plan.columns[1]) + plan.n_tail**2)
-        if without_fixed:
-            transform = transform.copy()
-            transform.data[: equations.fixed.shape[1]] = 0
         data = equations.products[1] @ values
         products = self._congruent(data, self._product, transform, self._rotated)
         buffer[self._places] = products

@@ -41,13 +41,12 @@ class SparseState(ProjectedState):
         assembly, equations = self.assembly, self.equations = form.assembly, form.assembly.equations
         self.seconds_per_column = sparse_cost.column_seconds(equations)
         values, self._precision, self.log_determinant = self._residual()
-        terms, least = list(enumerate(equations.terms)), parameters[-1][0].diagonal().min()
-        self._roots = [term.root(parameters.covariances[k], least) for k, term in terms]
-        transform = equations.transform(self._roots)
+        self._roots, transform, of_random = assembly.transforms(parameters)
         self._whole = self._traced = assembly.factorise(values, transform, parameters)
-        if not self.reml:  # the equations of the random effects alone
-            self._traced = assembly.factorise(values, transform, parameters, without_fixed=True)
-        self.log_determinant += sum(term.prior(parameters[k][1])[1] for k, term in terms)
+        if not self.reml:
+            self._traced = assembly.factorise(values, of_random, parameters, without_fixed=True)
+        for number, term in enumerate(equations.terms):
+            self.log_determinant += term.prior(parameters.autocorrelations[number])[1]
         self.log_determinant += assembly.log_determinant + self._traced.factor.log_determinant
 
     def _residual(self) -> tuple[np.ndarray, sparse.csr_array, float]:
