@@ -13,8 +13,7 @@ def predicted_means(
 ) -> dict[str, np.ndarray]:
     """Columns for the held-out records, by a fold's own family. The genetic part is what the
     genetic terms add to the mean."""
-    y, weights = design.response[held_out], design.residual.weights
-    weights = np.ones(len(y)) if weights is None else weights[held_out]
+    y, weights = design.response[held_out], design.residual.record_weights[held_out]
     known = np.isin(y, getattr(family, "scores", y))  # training may lack a class
     with np.errstate(invalid="ignore"):
         means, rest = family.mean(linear.total), family.mean(linear.total - linear.genetic)

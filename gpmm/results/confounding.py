@@ -6,7 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from gpmm.design import Design
+from gpmm.design.components import variance_components
 from gpmm.linalg.least_squares import LeastSquares
+from gpmm.relationships.component import VarianceComponent
 from gpmm.results.outcome import Outcome
 
 _MOST_VARIANCES = 400
@@ -37,7 +39,8 @@ def _directions(design: Design) -> tuple[np.ndarray, np.ndarray] | None:
     fixed = LeastSquares(design.fixed)
     probes = fixed.split(np.random.default_rng(0).normal(size=(design.n_records, _PROBES)))[1]
     gram, whole = np.zeros((sum(sizes), sum(sizes))), np.zeros(sum(sizes))
-    for pieces in zip(*(_products(design, number, probes) for number in numbers), strict=True):
+    components = variance_components(design)
+    for pieces in zip(*(_products(components[number], probes) for number in numbers), strict=True):
         products = sparse.hstack(pieces, format="csr")
         absorbed, squares = (design.fixed.T @ products).toarray(), (products.T @ products).toarray()
         gram += squares - absorbed.T @ fixed.solve(absorbed)
@@ -70,22 +73,12 @@ def _estimated(design: Design) -> Iterator[int]:
             yield number
 
 
-def _products(design: Design, number: int, probes: np.ndarray) -> Iterator[sparse.csr_array]:
+def _products(own: VarianceComponent, probes: np.ndarray) -> Iterator[sparse.csr_array]:
     """For each probe, (records, variances): the derivative of the covariance, times the probe."""
-    shape = design.n_records, design.components[number].structure.size
-    if number == len(design.terms):
-        residual = design.residual
-        for probe in probes.T / (1 if residual.weights is None else residual.weights):
-            yield sparse.csr_array((probe, (np.arange(shape[0]), residual.groups)), shape)
-        return
-    term = design.terms[number]
-    cells = term.incidence.tocoo()
-    columns, levels = np.divmod(cells.col, term.n_levels)
-    sums = (term.incidence.T @ probes).reshape(term.n_groups, term.n_levels, _PROBES)
-    related = term.relationship.times(sums.swapaxes(0, 1).reshape(term.n_levels, -1))
-    for probe in range(_PROBES):
-        values = cells.data * related[levels, columns * _PROBES + probe]
-        yield sparse.csr_array((values, (cells.row, columns % shape[1])), shape)
+    related = own.related(own.totals(probes))[own.equation_numbers[2], own.groups % own.width]
+    places, shape = (own.records, own.structure_levels), (own.n_records, own.structure.size)
+    for values in related.T:
+        yield sparse.csr_array((own.values * values, places), shape)
 
 
 def _typical_squares(design: Design, numbers: list[int]) -> np.ndarray:
@@ -94,8 +87,7 @@ def _typical_squares(design: Design, numbers: list[int]) -> np.ndarray:
     for number in numbers:
         size = design.components[number].structure.size
         if number == len(design.terms):
-            weights = design.residual.weights
-            shares = np.ones(design.n_records) if weights is None else weights**-2.0
+            shares = design.residual.record_weights**-2
             result.append(np.bincount(design.residual.groups, shares, size))
             continue
         term = design.terms[number]

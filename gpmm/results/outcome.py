@@ -92,13 +92,12 @@ class Outcome:
             restricted=solution.restricted,
         )
         if family := solution.family:
-            weights = design.residual.weights
             estimates = replace(
                 estimates,
                 encoding=replace(design.encoding, family=family),
                 fitted=family.mean(fitted),
                 linear=fitted,
-                weights=np.ones(len(fitted)) if weights is None else weights,
+                weights=design.residual.record_weights,
             )
         return cls(estimates, solution.inference, design)
 

@@ -48,8 +48,7 @@ def _studentised(outcome: Outcome, design: Design) -> np.ndarray:
     if design.family:
         return studentised(outcome, design)
     residual, estimates = design.residual, outcome.estimates
-    own = outcome.variances(len(design.terms))[residual.groups]
-    own = own if residual.weights is None else own / residual.weights
+    own = outcome.variances(len(design.terms))[residual.groups] / residual.record_weights
     independent = residual.units is None and residual.positions is None and residual.known is None
     if independent and own.min() > 1e-4 * np.var(
         estimates.response - design.fixed @ estimates.fixed

@@ -75,10 +75,11 @@ class ProjectedState(State):
 
     def value_variances(self, parts: Sequence[ValuePart], force: bool) -> np.ndarray | None:
         """A column at a time, since each mixes the groups in its own way."""
-        result, wanted = [], self.predictands(self.picked(parts, 0), force)
-        for column in range(count := len(parts[0].groups)):
-            wanted = replace(wanted, terms=self.picked(parts, column), repeats=count - column)
-            if (found := self.errors(wanted)) is None:
+        result, count = [], len(parts[0].groups)
+        kept: dict[tuple[int, bytes], np.ndarray] = {}
+        for column in range(count):
+            wanted = self.predictands(self.picked(parts, column), force)
+            if (found := self.errors(replace(wanted, repeats=count - column, kept=kept))) is None:
                 return None
             result.append(found)
         return np.column_stack(result)
