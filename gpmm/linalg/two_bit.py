@@ -117,7 +117,7 @@ class TwoBitGenotypes(CentredGenotypes):
         if self.calls.has_gaps:
             plane, by = self._planes(False)[-1]
             out += self.calls.values(plane, rows, starts, effects * by.astype(effects.dtype))
-        return out - np.einsum("gm,m->g", effects, self._centres).repeat(starts[1:] - starts[:-1])
+        return out - np.einsum("gm,m->g", effects, self._centres).repeat(np.diff(starts))
 
     def _decoded_sums(
         self, rows: np.ndarray, starts: np.ndarray, weights: np.ndarray, squared: bool = False
@@ -140,7 +140,7 @@ class TwoBitGenotypes(CentredGenotypes):
         rest = right.shape[1] % (LINE // right.itemsize)
         rest *= rest * right.itemsize < 4 * _LOOK_UP
         starts = np.arange(rest + 1) * self.shape[0]
-        return right.shape[1] - rest, np.concatenate([self.index[:0], *[self.index] * rest]), starts
+        return right.shape[1] - rest, np.tile(self.index, rest), starts
 
     def _times(self, effects: np.ndarray) -> np.ndarray:
         out = np.empty((self.shape[0], effects.shape[1]), effects.dtype)

@@ -78,7 +78,7 @@ class ResidualPrecision:
     """
 
     def __init__(self, fields: Fields) -> None:
-        self._n_kinds, self._sections = 4 ** fields.lengths.shape[1], fields.sections
+        self._n_kinds = 4 ** fields.lengths.shape[1]
         count = len(fields.layer)
         cells, lengths = fields.cells[fields.layer_fields], fields.lengths[fields.layer_fields]
         starts, self.size = np.cumsum(cells) - cells, int(cells.sum())

@@ -231,11 +231,6 @@ class Relationship(ABC):
         """Whether there is a `factor`, without loading it."""
         return self.factor is not None
 
-    @property
-    def approximation(self) -> "Relationship | None":
-        """One that is near this and has a sparse inverse, to precondition with."""
-        return None
-
     def marker_effects(self, effects: np.ndarray) -> MarkerEffects | None:
         """What (levels, columns) values imply for the markers of `genotypes`, if the effects are
         not the markers' own."""

@@ -115,10 +115,6 @@ class SingleStep(Relationship):
             self.blend * self._from_typed(weights),
         )
 
-    @property
-    def approximation(self) -> Relationship:
-        return self._additive
-
     def computed_by(self, products: Products) -> "SingleStep":
         other = copy.copy(self)
         other._markers = self._markers.computed_by(products)

@@ -110,12 +110,13 @@ class MixedModelEquations:
         self.n_steps += 1
         scores = remaining = self._precisions * self.residuals
         image, penalties = self._images[slot], self._split(self._penalty)
+        image[:] = 0
         for engine, part, penalty in zip(self._engines, self._parts, penalties, strict=True):
             if self._in_turn and part.start:
                 remaining = scores - self._precisions * image
             step, values = engine.propose(remaining, penalty)
             self._steps[slot, part] = step.ravel()
-            np.add(image if part.start else 0, values, out=image)
+            image += values
         penalise = partial(self._penalise, self._steps[slot], self._penalties[slot])
         self._shifts[slot] = -self._together(partial(self._absorb, image), penalise)[0]
         slopes = self._together(
