@@ -34,9 +34,9 @@ class LaplaceEstimator(TermEstimator):
         # m'm, for markers centred over their records.
         self._squares = np.maximum(moments.squares - moments.totals() ** 2 / weights, 0)
         self._mean_weights = self.by_level(weights) / np.maximum(self.counts, 1)
-        spreads = self.by_level(self._squares) / self._mean_weights
-        spreads /= np.maximum(self.counts - 1, 1)
-        self._lambdas = np.where(spreads > 0, spreads, 1.0)  # equation 7
+        kinship_scales = self.by_level(self._squares) / self._mean_weights
+        kinship_scales /= np.maximum(self.counts - 1, 1)
+        self._lambdas = np.where(kinship_scales > 0, kinship_scales, 1.0)  # equation 7
         if heritability is not None:
             self._lambdas *= (1 - heritability) / heritability  # equation 32
         self._variances = self.ceilings

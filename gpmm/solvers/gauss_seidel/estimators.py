@@ -40,9 +40,8 @@ class TermEstimator(Estimator):
         traces, squares = self.by_level(moments.absorbed), self.by_level(moments.squares)
         # The threshold allows for products in single precision.
         self.informed = varies & (traces > (1e-10 if self.independent else 1e-5) * squares)
-        spreads = np.where(self.informed, traces, squares) / np.maximum(self.counts, 1)
-        self._spreads = spreads
-        self.ceilings = variances / np.where(spreads > 0, spreads, 1.0)
+        self._kinship_scales = np.where(self.informed, traces, squares) / np.maximum(self.counts, 1)
+        self.ceilings = variances / np.where(self._kinship_scales > 0, self._kinship_scales, 1.0)
         entries = response.weights[records], (groups, residual.groups[records])
         self._exposure = sparse.csr_array(entries, (term.n_groups, residual.structure.size))
         self.group_weights = self._exposure.sum(axis=1)
@@ -52,7 +51,7 @@ class TermEstimator(Estimator):
         if self.independent or self.term.n_groups == 1:
             return 0.0
         return _LEAST_RESIDUAL * (
-            self._shares @ self.by_group(prior.variances * self._spreads)[:, 0]
+            self._shares @ self.by_group(prior.variances * self._kinship_scales)[:, 0]
         )
 
     @cached_property

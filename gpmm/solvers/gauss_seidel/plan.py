@@ -139,10 +139,10 @@ class BlockPlan:
             weights = np.bincount(self.levels, np.repeat(response.weights, entries))
             has_mean = bool(response.has_means(np.zeros_like(entries), 1)[0])
             matrix, rotation = marker_eigenvectors(factor.dense(), weights, has_mean)
+        elif hasattr(factor, "cell_sums"):
+            return factor, None
         else:
-            return factor if hasattr(factor, "cell_sums") else CentredGenotypes(
-                factor.dense()
-            ), None
+            return CentredGenotypes(factor.dense()), None
         return CentredGenotypes(matrix.astype(self.dtype)), rotation
 
 

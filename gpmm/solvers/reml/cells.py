@@ -23,7 +23,7 @@ from gpmm.solvers.reml import costs
 from gpmm.solvers.reml.form import Form, VarianceParameters
 from gpmm.solvers.reml.memo import components_of, remembered
 from gpmm.solvers.reml.projection import ProjectedState, Traces, WhitenedState
-from gpmm.solvers.reml.shares import RecordCovariance, symmetric
+from gpmm.solvers.reml.record_covariance import RecordCovariance, symmetric
 
 _SMALLEST_FIELD = 128  # records; smaller fields are worked on together
 

@@ -31,15 +31,15 @@ def batches(count: int, height: int) -> Iterator[slice]:
 class Summand:
     """Part of some combinations: the same mixture of groups, at weighted levels.
 
-    With ``K`` the relationship, its covariance with the records is ``loads K picks'``, and with
-    the whole combinations ``partners K picks'``.
+    With ``K`` the relationship and ``zg`` the incidence ``Z G`` of the mixture, its covariance with
+    the records is ``zg K picks'``, and with the whole combinations ``partners K picks'``.
     """
 
     component: VarianceComponent
     relationship: Relationship
     picks: sparse.csr_array
     partners: sparse.csr_array
-    loads: sparse.csr_array
+    zg: sparse.csr_array
 
     def related(self, span: slice) -> np.ndarray:
         """``K picks'`` for some of the combinations."""
@@ -89,11 +89,11 @@ def summands_of(state: State, terms: Terms) -> list[Summand]:
         weights = (mixtures.reshape(-1, len(covariance)) @ covariance).reshape(mixtures.shape)
         for weight, among, pick in zip(weights, weights @ mixtures.T, picks, strict=True):
             partners = sum((among[k] * picks[k] for k in np.flatnonzero(among)), 0 * pick)
-            loads, contents = own.weighted_incidence(weight), (pick.indptr, pick.indices, pick.data)
+            zg, contents = own.weighted_incidence(weight), (pick.indptr, pick.indices, pick.data)
             key = id(own if rhos else own.kinship), *(array.tobytes() for array in contents)
             if other := merged.get(key):
-                partners, loads = partners + other.partners, loads + other.loads
-            merged[key] = Summand(own, own.relationship.at(rhos), pick, partners, loads)
+                partners, zg = partners + other.partners, zg + other.zg
+            merged[key] = Summand(own, own.relationship.at(rhos), pick, partners, zg)
     return list(merged.values())
 
 
@@ -128,15 +128,15 @@ def variances(state: "ProjectedState", wanted: Predictands) -> np.ndarray | None
     result = state.fixed_errors(wanted.fixed, False) if wanted.fixed.nnz else np.zeros(len(wanted))
     if not summands:
         return result
-    loads = sparse.hstack([summand.loads for summand in summands], format="csr")
+    zg = sparse.hstack([summand.zg for summand in summands], format="csr")
     longest = max(summand.relationship.n_levels for summand in summands)
-    explained = _explainer(state, loads, len(wanted))
+    explained = _explainer(state, zg, len(wanted))
     for span in batches(len(wanted), max(longest, height, state.design.n_records)):
         crosses, priors = zip(*(s.covariances(span, wanted.kept) for s in summands), strict=True)
         cross, fixed = np.vstack(crosses), wanted.fixed[span]
         result[span] += sum(priors) - explained(cross)
         if fixed.nnz:
-            result[span] -= 2 * fixed.multiply(state.project(loads @ cross)[0].T).sum(axis=1)
+            result[span] -= 2 * fixed.multiply(state.project(zg @ cross)[0].T).sum(axis=1)
     return np.maximum(result, 0)
 
 
@@ -160,7 +160,7 @@ def prior_covariances(state: State, wanted: Predictands) -> tuple[np.ndarray, np
         whole = summand.relationship
         for span in batches(count, max(whole.n_levels, whole.n_effects)):
             among[:, span] += summand.partners @ (related := summand.related(span))
-            cross[:, span] += summand.loads @ related[summand.component.recorded]
+            cross[:, span] += summand.zg @ related[summand.component.recorded]
     return among, cross
 
 
@@ -191,10 +191,10 @@ def _seconds(state: "ProjectedState", height: int, count: int) -> float:
 
 
 def _explainer(
-    state: "ProjectedState", loads: sparse.csr_array, count: int
+    state: "ProjectedState", zg: sparse.csr_array, count: int
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """The diagonal of ``B' loads' P loads B``, for batches ``B`` of ``count`` columns in all."""
-    if not _worth_reducing(state, loads.shape[1], count):
-        return lambda cross: state.quadratic(loads @ cross, joint=False)
-    reduced = state.quadratic(loads.toarray())
+    """The diagonal of ``B' zg' P zg B``, for batches ``B`` of ``count`` columns in all."""
+    if not _worth_reducing(state, zg.shape[1], count):
+        return lambda cross: state.quadratic(zg @ cross, joint=False)
+    reduced = state.quadratic(zg.toarray())
     return lambda cross: cross_products(cross, product(reduced, cross), joint=False)

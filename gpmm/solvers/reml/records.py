@@ -10,7 +10,7 @@ from gpmm.solvers.reml import costs
 from gpmm.solvers.reml.form import Form, VarianceParameters
 from gpmm.solvers.reml.memo import components_of
 from gpmm.solvers.reml.projection import ProjectedState, Traces, WhitenedState
-from gpmm.solvers.reml.shares import RecordCovariance
+from gpmm.solvers.reml.record_covariance import RecordCovariance
 
 
 class RecordForm(Form):

@@ -79,7 +79,7 @@ class RecordReweighting(RecordForm):
 
     def __init__(self, design: Design, context: Context) -> None:
         super().__init__(design, context, reml=False)
-        del self.covariance.shares[len(design.terms)]
+        del self.covariance.components[len(design.terms)]
 
     def at(self, parameters: VarianceParameters, weights: np.ndarray) -> Working:
         working = _RecordWorking(self, parameters, 1 / weights)

@@ -20,22 +20,22 @@ class RecordCovariance:
         if records is not None:
             components = {number: own.on_records(records) for number, own in components.items()}
         self.size = next(iter(components.values())).n_records
-        self.shares = {k: _Share(own) for k, own in components.items() if len(own.records)}
+        self.components = {k: _DenseComponent(c) for k, c in components.items() if len(c.records)}
 
     def upper(self, parameters: VarianceParameters) -> np.ndarray:
         """A matrix in C order whose upper triangle is the covariance's."""
         total = np.zeros((self.size, self.size))
-        for number, share in self.shares.items():
-            share.add_to(total, *parameters[number])
+        for number, own in self.components.items():
+            own.add_to(total, *parameters[number])
         return total
 
     def traces(self, upper: np.ndarray, parameters: VarianceParameters) -> dict[int, Traces]:
         """From ``P`` as an upper triangle with zeros below it, which is overwritten."""
         np.fill_diagonal(upper, upper.diagonal() / 2)
-        return {k: share.traces(upper, *parameters[k]) for k, share in self.shares.items()}
+        return {k: own.traces(upper, *parameters[k]) for k, own in self.components.items()}
 
 
-class _Share:
+class _DenseComponent:
     """``Z (Sigma[structure levels] * B) Z'``, for a matrix ``B`` among the effects with records.
 
     If no record has several entries, each record stands for its effect and ``Z`` is absent. ``B``
