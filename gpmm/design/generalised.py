@@ -14,7 +14,7 @@ from gpmm.design.remarks import Remarks
 from gpmm.design.responses import read_responses, response_expressions
 from gpmm.errors import DataError, ModelError, OptionError, listing
 from gpmm.families import Binomial, Family, Ordinal
-from gpmm.formula import UNITS, Column, ModelSpec
+from gpmm.formula import UNITS, Column, ModelSpec, TermSpec
 from gpmm.formula.expressions import spelling
 
 _MOST_CLASSES = 30
@@ -31,11 +31,6 @@ class GeneralisedResponse:
     ) -> tuple[ModelSpec, np.ndarray, pd.Index]:
         expressions, name = response_expressions(spec, columns), self.family.name
         self._remarks, self._title = remarks, ", ".join(map(spelling, expressions))
-        if spec.residual.label != UNITS:
-            raise ModelError(
-                f"The family {name!r} sets the records' own variance, so it takes no residual=. "
-                f"For more, add {spec.residual.label!r} or 'units' to random=."
-            )
         if isinstance(self.family, Binomial) and len(expressions) == 2:
             values, self._title = self._proportions(spec, columns), f"cbind({self._title})"
         elif len(expressions) > 1:
@@ -47,6 +42,11 @@ class GeneralisedResponse:
             values = self._classes(spec, columns)
         else:
             values = read_responses(spec, columns, remarks)[0][0]
+        if spec.residual.label != UNITS:
+            raise ModelError(
+                f"The family {name!r} sets the records' own variance, so it takes no residual=. "
+                f"For more variance, add {_as_random(spec.residual)!r} to random=."
+            )
         return replace(spec, multivariate=False), values[None], pd.Index([self._title])
 
     def complete(self, design: Design, columns: Columns) -> Design:
@@ -176,3 +176,11 @@ class GeneralisedResponse:
 
 def _plain(labels: pd.Index) -> list[Any]:
     return [one if isinstance(one, int | float | str) else str(one) for one in labels.tolist()]
+
+
+def _as_random(residual: TermSpec) -> str:
+    """The random term that does a residual's work. Without ``units``, it would be the groups'."""
+    groups = residual.structure or residual.at
+    if residual.axes or groups is None:
+        return residual.label
+    return f"diag({Column(groups.column)}):{UNITS}"

@@ -88,9 +88,12 @@ def _included(outcome: Outcome, grid: Levels) -> list[int]:
     shown |= {name for k in whole for levels in _classifiers(terms[k]) for name in levels.names}
     for name in sorted(names - shown):
         if not (averaged := [k for k in partial if name in terms[k].levels.names]):
+            each = ([n for levels in _classifiers(term) for n in levels.names] for term in terms)
+            fewest = min((own for own in each if name in own), key=len)
+            example = ":".join(dict.fromkeys([*grid.names, *fewest]))
             raise ModelError(
                 f"No term of the model is of {name!r} alone. Name its other factors too, as in "
-                f"'{name}:env', or the terms to average over with terms=[...]."
+                f"{example!r}, or the terms to average over with terms=[...]."
             )
         whole += averaged
     return sorted(set(whole))

@@ -39,12 +39,11 @@ class Capabilities:
         if design.family and not self.families:
             return f"the family {design.family.name!r}"
         for term in design.terms:
-            if (
-                term.kind not in self.terms
-                or term.structure.name not in self.structures
-                or not (term.indicator or self.slopes)
-            ):
+            if term.kind not in self.terms or not (term.indicator or self.slopes):
                 return f"the term {term.label!r}"
+            if (name := term.structure.name) not in self.structures:
+                implied = f", whose structure is {name!r}" * (f"{name}(" not in term.label)
+                return f"the term {term.label!r}{implied}"
         if design.residual.kind not in self.residuals:
             return f"the residual {design.residual.label!r}"
         if design.residual.weights is not None and not self.weights:

@@ -136,6 +136,26 @@ def test_what_cannot_be_fitted_is_named(scores, response, family, more, message)
 
 
 @pytest.mark.parametrize(
+    "residual, term",
+    [
+        ("diag(env)", "diag(env):units"),
+        ("us(env)", "diag(env):units"),
+        ("at(env):units", "diag(env):units"),
+        ("env:ar1(row)", "env:ar1(row)"),
+    ],
+)
+def test_the_term_offered_for_a_residual_has_an_effect_for_each_record(scores, residual, term):
+    data = scores.assign(row=scores.groupby("env").cumcount())
+    with pytest.raises(gpmm.ModelError) as error:
+        gpmm.fit("wild ~ env", data, residual=residual, id="line", family="poisson")
+    assert f"add {term!r} to random=" in str(error.value)
+    design = gpmm.compile_design(
+        gpmm.parse_model("wild ~ env", random=term), data, family="poisson"
+    )
+    assert len(set(design.terms[0].incidence.indices)) == len(data)
+
+
+@pytest.mark.parametrize(
     "formula, family, message",
     [
         ("I(sick * (env != 'E1')) ~ env", "binomial", "Separation: every record of env 'E1'"),

@@ -171,3 +171,19 @@ def test_a_family_has_means_on_both_scales_and_walds_tests():
     assert_allclose(fit.derive("2 * gen").std_error, 2 * fit.varcomp.std_error[0])
     with pytest.raises(gpmm.ModelError, match="Gaussian"):
         fit.anova("kenward-roger")
+
+
+@pytest.mark.parametrize(
+    "random, factor, example",
+    [
+        ("gen + env:trt", "env", "env:trt"),
+        ("gen:trt:env + trt:gen", "trt", "trt:gen"),
+        ("diag(env):gen", "env", "env:gen"),
+        ("gen + env:trt", "gen:env", "gen:env:trt"),
+    ],
+)
+def test_a_factor_with_no_term_of_its_own_gets_an_example_that_works(random, factor, example):
+    fit = gpmm.fit("y ~ x", DATA, random=random)
+    with pytest.raises(gpmm.ModelError, match=f"as in '{example}'"):
+        fit.means(factor)
+    assert len(fit.means(example)) == np.prod([DATA[name].nunique() for name in example.split(":")])

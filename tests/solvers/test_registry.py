@@ -57,6 +57,18 @@ def test_a_refusal_names_the_term_and_the_methods_that_can(ridge, marker_model):
 
 
 @pytest.mark.parametrize(
+    ("formula", "ending"),
+    [
+        ("cbind(yield, I(yield ** 2)) ~ 1 + (1 | line)", "'line', whose structure is 'us'\\."),
+        ("yield ~ env + (1 | us(env):line)", r"'us\(env\):line'\."),
+    ],
+)
+def test_a_refusal_names_a_structure_that_the_term_does_not_show(ridge, trial, formula, ending):
+    with pytest.raises(ModelError, match=f"cannot fit the term {ending}"):
+        gpmm.fit(formula, trial.pheno, id="line", method="ridge")
+
+
+@pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"ratoi": 1}, "Did you mean 'ratio'"),
