@@ -20,15 +20,15 @@ class Scaling:
     shear: np.ndarray | None = None
 
     def covariance(self, matrix: np.ndarray) -> np.ndarray:
-        return _congruent(self.shear, self.scales * matrix)
+        return congruent(self.shear, self.scales * matrix)
 
     def matrix(self, covariance: np.ndarray) -> np.ndarray:
         inverse = None if self.shear is None else np.linalg.inv(self.shear)
-        return _congruent(inverse, covariance) / self.scales
+        return congruent(inverse, covariance) / self.scales
 
     def gradient(self, gradient: np.ndarray) -> np.ndarray:
         """The derivative by the matrix, from that by the covariance."""
-        return self.scales * _congruent(None if self.shear is None else self.shear.T, gradient)
+        return self.scales * congruent(None if self.shear is None else self.shear.T, gradient)
 
     def jacobian(self, entries: tuple[np.ndarray, np.ndarray], own: np.ndarray) -> np.ndarray:
         """The (entries, k) derivatives of the covariance, from those of the matrix."""
@@ -40,7 +40,8 @@ class Scaling:
         return (first[:, rows] * second[:, columns] + mirrored) @ scaled
 
 
-def _congruent(transform: np.ndarray | None, matrix: np.ndarray) -> np.ndarray:
+def congruent(transform: np.ndarray | None, matrix: np.ndarray) -> np.ndarray:
+    """``transform matrix transform'``, exactly symmetric. None stands for the identity."""
     if transform is None:
         return matrix
     result = transform @ matrix @ transform.T

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from gpmm.covariance.scaling import Scaling
+from gpmm.covariance.scaling import congruent
 from gpmm.design.model import RandomTerm
 
 
@@ -41,7 +41,6 @@ def orthogonal_slopes(term: RandomTerm) -> tuple[RandomTerm, np.ndarray | None]:
     places = rows, (copies * size + ks) * term.n_levels + levels
     given = term.given
     if given is not None:
-        covariance = Scaling(np.ones_like(shear), shear).matrix(given.covariance)
-        given = replace(given, covariance=covariance)
+        given = replace(given, covariance=congruent(np.linalg.inv(shear), given.covariance))
     incidence = sparse.csr_array((covariates[ks, rows], places), entries.shape)
     return replace(term, incidence=incidence, given=given), shear

@@ -84,12 +84,11 @@ def _included(outcome: Outcome, grid: Levels) -> list[int]:
         if _classifiers(term) and set(term.levels.names) <= names:
             others = {*term.copies.names, *(() if term.correlated else term.side_factors.names)}
             (whole if others <= names else partial).append(number)
-    shown = {*fixed_factors(outcome), TRAIT}
-    shown |= {name for k in whole for levels in _classifiers(terms[k]) for name in levels.names}
+    factors = [[name for levels in _classifiers(term) for name in levels.names] for term in terms]
+    shown = {*fixed_factors(outcome), TRAIT, *(name for k in whole for name in factors[k])}
     for name in sorted(names - shown):
         if not (averaged := [k for k in partial if name in terms[k].levels.names]):
-            each = ([n for levels in _classifiers(term) for n in levels.names] for term in terms)
-            fewest = min((own for own in each if name in own), key=len)
+            fewest = min((own for own in factors if name in own), key=len)
             example = ":".join(dict.fromkeys([*grid.names, *fewest]))
             raise ModelError(
                 f"No term of the model is of {name!r} alone. Name its other factors too, as in "

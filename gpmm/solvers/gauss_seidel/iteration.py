@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmm.covariance.scaling import Scaling
+from gpmm.covariance.scaling import congruent
 from gpmm.design import Design, RandomTerm
 from gpmm.design.slopes import orthogonal_slopes
 from gpmm.linalg.threads import blas_threads
@@ -160,7 +160,7 @@ def _original_slopes(part: Component, term: RandomTerm, shear: np.ndarray | None
     if term.given is not None and term.given.held:
         return Component(term.given.covariance, effects)
     assert part.boundary is not None
-    mixed, scaling = shear != 0, Scaling(np.ones_like(shear), shear)
+    mixed = shear != 0
     boundary = mixed @ part.boundary @ mixed.T
     np.fill_diagonal(boundary, ~(mixed @ ~part.boundary.diagonal()))
-    return Component(scaling.covariance(part.covariance), effects, boundary=boundary)
+    return Component(congruent(shear, part.covariance), effects, boundary=boundary)

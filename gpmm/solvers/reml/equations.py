@@ -21,8 +21,6 @@ from gpmm.solvers.reml.equation_blocks import EquationBlock
 from gpmm.solvers.reml.form import VarianceParameters
 from gpmm.solvers.reml.memo import components_of
 
-_Transforms = tuple[list[np.ndarray], sparse.csr_array, sparse.csr_array]
-
 
 class MixedModelEquations:
     """``C = T' W'R⁻¹W T + prior``, where ``T`` holds the roots of the terms' covariances.
@@ -125,6 +123,23 @@ class MixedModelEquations:
         return self.transform(list(map(np.ones, shapes)))
 
 
+class Transforms:
+    """The terms' ``roots`` at some variance parameters, and the ``whole`` of ``T``."""
+
+    def __init__(self, equations: MixedModelEquations, parameters: VarianceParameters) -> None:
+        *covariances, residual = parameters.covariances
+        pairs, least = zip(equations.terms, covariances, strict=True), residual.diagonal().min()
+        self.parameters, self._n_fixed = parameters, equations.fixed.shape[1]
+        self.roots = [term.root(own, least) for term, own in pairs]
+        self.whole = equations.transform(self.roots)
+
+    @cached_property
+    def without_fixed(self) -> sparse.csr_array:
+        result = self.whole.copy()
+        result.data[: self._n_fixed] = 0
+        return result
+
+
 class Factorised(NamedTuple):
     """``T``, the entries of ``T'W'R⁻¹W T``, and the factor of ``C``."""
 
@@ -136,7 +151,7 @@ class Factorised(NamedTuple):
 class Assembly:
     """Fills the buffer that is factorised, and reads traces from its selected inverse."""
 
-    _latest: tuple[VarianceParameters, _Transforms] | None = None
+    _latest: Transforms | None = None
 
     def __init__(self, equations: MixedModelEquations) -> None:
         self.equations, plan = equations, equations.plan
@@ -157,26 +172,18 @@ class Assembly:
         self._fixed_places = self.plan.locate(*[np.arange(equations.fixed.shape[1])] * 2)
         self._prior_places = [self.plan.locate(*t.prior_entries) for t in equations.terms]
 
-    def transforms(self, parameters: VarianceParameters) -> _Transforms:
-        """The terms' roots, ``T``, and ``T`` without the fixed effects. The last are kept."""
-        if self._latest is None or self._latest[0] is not parameters:
-            equations, (*covariances, residual) = self.equations, parameters.covariances
-            pairs = zip(equations.terms, covariances, strict=True)
-            roots = [term.root(own, residual.diagonal().min()) for term, own in pairs]
-            of_random = (transform := equations.transform(roots)).copy()
-            of_random.data[: equations.fixed.shape[1]] = 0
-            self._latest = parameters, (roots, transform, of_random)
-        return self._latest[1]
+    def transforms(self, parameters: VarianceParameters) -> Transforms:
+        """The latest are kept, since every step of a search for the mode has the same."""
+        if self._latest is None or self._latest.parameters is not parameters:
+            self._latest = Transforms(self.equations, parameters)
+        return self._latest
 
     def factorise(
-        self,
-        values: np.ndarray,
-        transform: sparse.csr_array,
-        parameters: VarianceParameters,
-        without_fixed: bool = False,
+        self, values: np.ndarray, transforms: Transforms, without_fixed: bool = False
     ) -> Factorised:
         """Given the values of the residual's classes."""
-        equations, plan = self.equations, self.plan
+        equations, plan, parameters = self.equations, self.plan, transforms.parameters
+        transform = transforms.without_fixed if without_fixed else transforms.whole
         buffer = np.zeros(len(plan.columns[1]) + plan.n_tail**2)
         data = equations.products[1] @ values
         products = self._congruent(data, self._product, transform, self._rotated)

@@ -41,10 +41,11 @@ class SparseState(ProjectedState):
         assembly, equations = self.assembly, self.equations = form.assembly, form.assembly.equations
         self.seconds_per_column = sparse_cost.column_seconds(equations)
         values, self._precision, self.log_determinant = self._residual()
-        self._roots, transform, of_random = assembly.transforms(parameters)
-        self._whole = self._traced = assembly.factorise(values, transform, parameters)
+        transforms = assembly.transforms(parameters)
+        self._roots = transforms.roots
+        self._whole = self._traced = assembly.factorise(values, transforms)
         if not self.reml:
-            self._traced = assembly.factorise(values, of_random, parameters, without_fixed=True)
+            self._traced = assembly.factorise(values, transforms, without_fixed=True)
         for number, term in enumerate(equations.terms):
             self.log_determinant += term.prior(parameters.autocorrelations[number])[1]
         self.log_determinant += assembly.log_determinant + self._traced.factor.log_determinant

@@ -45,8 +45,8 @@ class SpectralForm(Form):
         self.basis, self.values = basis, basis.values
         # The empty cells' effects, the fixed effects and the response.
         self.columns = np.zeros((count, width, len(rows) + n_fixed + 1))
-        self.columns[:, :, len(rows) : -1] = self.rotate(design.fixed.toarray())
-        self.columns[:, :, -1:] = self.rotate(design.response[:, None])
+        recorded = np.c_[design.fixed.toarray(), design.response]
+        self.columns[:, :, len(rows) :] = self.rotate(recorded)
         selector = np.equal.outer(np.arange(count), rows).astype(float)
         self.columns[:, columns, np.arange(len(rows))] = self.basis.rotate(selector)
 
